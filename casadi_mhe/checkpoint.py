@@ -1,0 +1,99 @@
+"""The file that `Estimator.save` writes. docs/robustness.md describes the format."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+from .files import PathLike, write_text
+from .plan import Plan
+
+FORMAT, VERSION = "casadi-mhe estimator", 1
+
+
+def write(path: PathLike, plan: Plan, state: Mapping[str, Any]) -> None:
+    content = {"model": _names(plan), "probes": _probes(plan), "settings": _plain(plan.settings), "state": state}
+    document = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), "content": content}
+    write_text(path, json.dumps(document, separators=(",", ":")) + "\n")
+
+
+def read(path: PathLike, plan: Plan) -> Any:
+    content = _content(path)
+    for what, ours in (("model", _names(plan)), ("settings", _plain(plan.settings))):
+        # Fields that a later release adds are absent from an older file, and are not compared.
+        for field, saved in content[what].items():
+            if not _same(saved, ours.get(field), field):
+                source = "another model" if what == "model" else "other settings"
+                raise InputError(f"{path} was saved with {source}: {field} was {saved}, and is now {ours.get(field)}")
+    for part, ours in _probes(plan).items():
+        saved = content["probes"][part]
+        if np.shape(saved) != np.shape(ours) or not np.allclose(saved, ours, 1e-10, 1e-300, equal_nan=True):
+            raise InputError(f"{path} was saved with another model: the equations of its {part} differ")
+    return content["state"]
+
+
+def _content(path: PathLike) -> Any:
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged, or is not a saved estimator: {error}") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{path} is damaged, or is not a saved estimator: it does not name its format")
+    if document.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {document.get('version')!r}, and this release reads version {VERSION}: "
+            "upgrade casadi-mhe"
+        )
+    if document.get("sha256") != _digest(document.get("content")):
+        raise InputError(f"{path} is damaged: its checksum does not match")
+    return document["content"]
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def _same(saved: Any, ours: Any, field: str) -> bool:
+    if isinstance(saved, dict) and "type" in saved and field in ("solver", "sampling", "loss", "recovery"):
+        return isinstance(ours, dict) and all(ours.get(key) == value for key, value in saved.items())
+    return bool(saved == ours)
+
+
+def _names(plan: Plan) -> dict[str, Any]:
+    fields = ("states", "inputs", "output_names", "parameters", "discrete")
+    return {field: _plain(getattr(plan.model, field)) for field in fields}
+
+
+def _probes(plan: Plan) -> dict[str, Any]:
+    """The equations' values at fixed points. Unlike CasADi's own serialisation, these outlast its releases."""
+    model, values = plan.model, {"dynamics": [], "outputs": [], "filters": []}  # type: ignore[var-annotated]
+    for probe, size in enumerate((0.1, 1.0, -1.0, 10.0, -10.0, 100.0)):
+
+        def point(count: int, size: float = size, probe: int = probe) -> np.ndarray:
+            return size * (0.3 + (0.6180339887 * (np.arange(count) + 1 + 7 * probe + count)) % 1)
+
+        x = plan.guess[: plan.n_states] + point(plan.n_states)
+        arguments = x, point(plan.n_inputs), list(model.parameters.values())
+        values["dynamics"] += model._dynamics(*arguments).nonzeros()
+        values["outputs"] += model._outputs(*arguments).nonzeros()
+        for part in plan.stage.filter(point(plan.n_filter_states), point(plan.n_outputs), 1.0, plan.settings.dt):
+            values["filters"] += part.nonzeros()
+    return values
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"type": type(value).__name__, **{k: _plain(v) for k, v in fields.items() if not callable(v)}}
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value

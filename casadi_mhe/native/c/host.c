@@ -1,0 +1,96 @@
+/* What Python calls. The estimator's files are included, so that the compiler sees them as one unit. */
+#define _POSIX_C_SOURCE 199309L
+#define MHE_PRIVATE static
+
+#ifdef _WIN32
+#include <windows.h>
+#define HOST_API __declspec(dllexport)
+#else
+#include <time.h>
+#define HOST_API __attribute__((visibility("default")))
+#endif
+
+#include "mhe.c"
+#include "mhe_amend.c"
+#include "mhe_assess.c"
+#include "mhe_bounds.c"
+#include "mhe_config.c"
+#include "mhe_factor.c"
+#include "mhe_free.c"
+#include "mhe_interval.c"
+#include "mhe_measure.c"
+#include "mhe_restart.c"
+#include "mhe_solve.c"
+#include "mhe_status.c"
+#include "mhe_sweep.c"
+#include "mhe_window.c"
+
+typedef struct {
+    double t, values[MHE_N_INPUTS + MHE_N_OUTPUTS];
+} host_sample;
+
+/* The order of results.Column. */
+typedef struct {
+    double t, status, solved, iterations, cost, richness, residual, misfit, restarted, covariance_kind;
+    double solve_time, step_time;
+    double x[MHE_N_ESTIMATES], predicted[MHE_N_OUTPUTS], covariance[MHE_N_ESTIMATES][MHE_N_ESTIMATES];
+} host_row;
+
+/* One block of memory, so that a step from Python is a call with one argument. */
+typedef struct {
+    host_sample sample;
+    host_row row;
+    mhe_estimator estimator;
+} host_block;
+
+static int64_t host_nanoseconds(void) {
+#ifdef _WIN32
+    LARGE_INTEGER count, frequency;
+    QueryPerformanceCounter(&count);
+    QueryPerformanceFrequency(&frequency);
+    return (int64_t)((double)count.QuadPart * 1e9 / (double)frequency.QuadPart);
+#else
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
+#endif
+}
+
+HOST_API int64_t host_block_size(void) { return sizeof(host_block); }
+HOST_API int64_t host_state_size(void) { return sizeof(mhe_state); }
+HOST_API void host_init(host_block *block) { mhe_init(&block->estimator); }
+
+/* Returns the last status. A refused sample ends the run. */
+HOST_API int host_run(host_block *block, const host_sample *samples, host_row *rows, int64_t count) {
+    mhe_status status = MHE_OK;
+    int64_t start = host_nanoseconds();
+    for (int64_t k = 0; k < count && status < MHE_BAD_INPUT; ++k) {
+        host_row *row = &rows[k];
+        mhe_result now;
+        status = mhe_step(&block->estimator, samples[k].t, samples[k].values, samples[k].values + MHE_N_INPUTS, &now);
+        row->t = samples[k].t;
+        row->status = now.status;
+        row->solved = now.solved;
+        row->iterations = now.iterations;
+        row->cost = now.cost;
+        row->richness = now.richness;
+        row->residual = now.residual;
+        row->misfit = now.misfit;
+        row->restarted = now.restarted;
+        row->covariance_kind = now.covariance_kind;
+        memcpy(row->x, now.x, sizeof row->x);
+        memcpy(row->predicted, now.predicted, sizeof row->predicted);
+        memcpy(row->covariance, now.covariance, sizeof row->covariance);
+        const int64_t end = host_nanoseconds();
+        row->step_time = 1e-9 * (double)(end - start);
+        row->solve_time = now.solved ? row->step_time : 0;
+        start = end;
+    }
+    return status;
+}
+
+HOST_API int host_step(host_block *block) { return host_run(block, &block->sample, &block->row, 1); }
+
+HOST_API int host_amend(host_block *block) {
+    return mhe_amend(&block->estimator, block->sample.t, block->sample.values + MHE_N_INPUTS);
+}

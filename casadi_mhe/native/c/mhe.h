@@ -1,0 +1,104 @@
+/* A moving horizon estimator.
+ *
+ *     static mhe_estimator estimator;
+ *     mhe_result now;
+ *     mhe_init(&estimator);
+ *     for (;;) {
+ *         mhe_status status = mhe_step(&estimator, t, u, y, &now);
+ *         if (mhe_status_usable(status)) act_on(now.x);
+ *     }
+ *
+ * The caller owns all memory. There is no heap, mutable global or recursion, and the stack does not grow
+ * with the horizon. Separate estimators may run in separate threads. Do not compile with -ffast-math:
+ * NaN marks a missing reading.
+ *
+ * mhe_config.h has the sizes and the named indices into x, u and y.
+ */
+#ifndef MHE_H
+#define MHE_H
+
+#include "mhe_types.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef enum {
+    /* The estimate is usable. */
+    MHE_CONVERGED = 0,
+    MHE_ITERATION_LIMIT = 1,
+    MHE_STALLED = 2,
+    MHE_PROPAGATED = 3,
+    MHE_SKIPPED = 4,
+    MHE_INFINITE_READING = 5,
+    MHE_OK = 6,
+    /* The sample was taken, but the result is only the best prediction. Later samples recover. */
+    MHE_WAITING = 16,
+    MHE_SOLVER_FAILED = 17,
+    MHE_MODEL_NOT_FINITE = 18,
+    /* The call was refused, and the estimator is unchanged. */
+    MHE_BAD_INPUT = 32,
+    MHE_BAD_TIME = 33,
+    MHE_GAP_TOO_LONG = 34,
+    MHE_TOO_OLD = 35,
+    MHE_NO_SUCH_SAMPLE = 36,
+    MHE_BAD_SNAPSHOT = 37
+} mhe_status;
+
+typedef enum {
+    MHE_COVARIANCE_NONE = 0,        /* no stated noise, or the window does not determine the state */
+    MHE_COVARIANCE_APPROXIMATE = 1, /* filters, or weights that differ by position */
+    MHE_COVARIANCE_LINEARISED = 2   /* on a linear model, the Kalman filter's */
+} mhe_covariance_kind;
+
+typedef struct {
+    mhe_real x[MHE_N_ESTIMATES]; /* the states, then the estimated parameters, at the sample's time */
+    mhe_real covariance[MHE_N_ESTIMATES][MHE_N_ESTIMATES]; /* NaN if there is none */
+    mhe_real predicted[MHE_N_OUTPUTS]; /* the outputs expected before this sample was seen */
+    mhe_real cost;                     /* of the window; NaN unless it was solved */
+    mhe_real richness;                 /* delta_k: how much the buffered outputs vary */
+    mhe_real residual;                 /* d_V: how far the buffer and this sample are from the model */
+    mhe_real misfit;                   /* the window's chi-square over its 99.9% limit */
+    mhe_status status;
+    mhe_covariance_kind covariance_kind;
+    int solved;     /* a solve ran at this sample */
+    int iterations; /* of that solve */
+    int consistent; /* the window's residuals agree with the stated noise: misfit is not above 1 */
+    int restarted;  /* a restart from the prior was tried at this sample */
+} mhe_result;
+
+/* The bytes that one estimator needs. */
+#define MHE_WORKSPACE_SIZE (sizeof(mhe_estimator))
+
+/* Start, or start again, from the first guess. */
+void mhe_init(mhe_estimator *estimator);
+
+/* Take the sample at time t, which must be later than the one before.
+ *
+ * y has MHE_N_OUTPUTS readings, with NaN for a missing one. u has MHE_N_INPUTS values, which are held until
+ * the next sample; it may be NULL if there are none. If the sample is refused, result->x is NaN. */
+mhe_status mhe_step(mhe_estimator *estimator, double t, const mhe_real *u, const mhe_real *y,
+                    mhe_result *result);
+
+/* Supply late readings for the sample at time t, which must still be in the window, and solve again.
+ * y has MHE_N_OUTPUTS values; NaN leaves that reading as it was. */
+mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y);
+
+/* A snapshot is plain bytes, fit for flash or a file. mhe_restore refuses one that is damaged or that comes
+ * from another export, and otherwise goes on exactly where mhe_save left off. */
+void mhe_save(const mhe_estimator *estimator, mhe_snapshot *snapshot);
+mhe_status mhe_restore(mhe_estimator *estimator, const mhe_snapshot *snapshot);
+
+int mhe_status_usable(mhe_status status);
+const char *mhe_status_message(mhe_status status);
+
+/* The model's names in UTF-8, by index, each list ending in NULL. */
+extern const char *const mhe_estimate_names[];
+extern const char *const mhe_input_names[];
+extern const char *const mhe_output_names[];
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

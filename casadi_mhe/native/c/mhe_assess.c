@@ -1,0 +1,52 @@
+/* Judges the fit: the paper's delta_k and d_V, and whether the residuals agree with the stated noise. */
+#include "mhe_internal.h"
+
+#define MHE_NORMAL_QUANTILE MHE_REAL(3.0902) /* 99.9% */
+#define MHE_OUTLIER_CAP 3 /* under Huber's loss outliers are expected, so each counts as this many sigma */
+
+/* The squared distance over the outputs that both have. */
+static mhe_real mhe_distance_squared(const mhe_real *a, const mhe_real *b) {
+    mhe_real sum = 0;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
+        if (!isnan(a[i] - b[i])) sum += (a[i] - b[i]) * (a[i] - b[i]);
+    return sum;
+}
+
+/* The solved window's chi-square over its 99.9% limit (Wilson and Hilferty's approximation). Filtered
+ * channels repeat the readings' noise, so they are left out. */
+mhe_real mhe_misfit(const mhe_estimator *e) {
+    if (!MHE_COVARIANCE_KIND) return NAN;
+    const mhe_real cap = MHE_HAS_HUBER ? mhe_max(MHE_HUBER, MHE_OUTLIER_CAP) : INFINITY;
+    mhe_real chi_square = e->work.disturbance_cost;
+    int freedom = -MHE_N_FREE;
+    for (int j = 0; j < e->state.nodes; ++j) {
+        const mhe_stage *stage = &e->work.stage[j];
+        freedom += stage->output_rows;
+        for (int r = 0; r < stage->output_rows; ++r)
+            chi_square += mhe_min(stage->row[r].target * stage->row[r].target, cap * cap);
+    }
+    const mhe_real count = (mhe_real)(freedom > 1 ? freedom : 1), variance = 2 / (9 * count);
+    const mhe_real root = 1 - variance + MHE_NORMAL_QUANTILE * mhe_sqrt(variance);
+    return chi_square / (count * root * root * root);
+}
+
+/* The buffer's share of delta_k and d_V, and its misfit. They hold until the next solve. */
+void mhe_assess(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    mhe_real richness = 0, squares = 0;
+    for (int j = 0; j < s->nodes; ++j) {
+        squares += mhe_distance_squared(s->node[j].target, e->work.stage[j].fitted);
+        if (j > 0) richness += mhe_sqrt(mhe_distance_squared(s->node[j].target, s->node[j - 1].target));
+    }
+    s->buffer_richness = richness;
+    s->buffer_squares = squares;
+    s->misfit = mhe_misfit(e);
+}
+
+/* delta_k and d_V with the newest sample as the candidate. */
+void mhe_assess_candidate(const mhe_state *s, mhe_result *result) {
+    const mhe_real *y = s->history[s->newest].y;
+    const mhe_real error = mhe_distance_squared(y, result->predicted);
+    result->richness = s->nodes ? s->buffer_richness + mhe_sqrt(mhe_distance_squared(y, s->node[0].target)) : 0;
+    result->residual = mhe_sqrt(s->nodes ? s->buffer_squares + error : error);
+}

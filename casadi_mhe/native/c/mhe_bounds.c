@@ -1,0 +1,149 @@
+/* Keeps the step within the bounds. To the sweep, a bound is one more scalar observation.
+ *
+ * Most steps need nothing. Of the rest, most are settled exactly by a few guesses at the active set. A
+ * primal-dual interior point (Mehrotra's) takes what is left. */
+#include "mhe_internal.h"
+
+#define MHE_ACTIVE_SET_ROUNDS 6
+#define MHE_INTERIOR_ROUNDS 60
+#define MHE_PIN MHE_BY_PRECISION(1e-6, 1e-12)        /* an active bound's variance over the variable's */
+#define MHE_LAST_BARRIER MHE_BY_PRECISION(1e-6, 1e-14)
+#define MHE_INFEASIBLE MHE_BY_PRECISION(1e-3, 1e-6)  /* violation, over the variable's scale, that fails */
+#define MHE_TO_BOUNDARY MHE_REAL(0.995)
+
+#define MHE_EACH_SIDE(j, b) \
+    for (int j = 0; j < e->state.nodes; ++j) \
+        for (int b = 0; b < MHE_N_BOUNDS; ++b)
+
+/* How far inside bound b node j is: now, and after the step. */
+static mhe_real mhe_margin(const mhe_estimator *e, int j, int b) {
+    const mhe_bound *bound = &mhe_config.bound[b];
+    return bound->sign * (e->state.node[j].z[bound->index] - bound->limit);
+}
+
+static mhe_real mhe_margin_after(const mhe_estimator *e, int j, int b) {
+    const mhe_bound *bound = &mhe_config.bound[b];
+    return mhe_margin(e, j, b) + bound->sign * e->work.stage[j].step[bound->index];
+}
+
+static mhe_real mhe_bound_scale(const mhe_estimator *e, int b) { return e->work.scale[mhe_config.bound[b].index]; }
+
+static int mhe_violates(const mhe_estimator *e, int j, int b, mhe_real tolerance) {
+    return !(mhe_margin_after(e, j, b) >= -tolerance * mhe_bound_scale(e, b));
+}
+
+static int mhe_is_feasible(const mhe_estimator *e, mhe_real tolerance) {
+    int violations = 0;
+    MHE_EACH_SIDE(j, b) violations += mhe_violates(e, j, b, tolerance);
+    return violations == 0;
+}
+
+static void mhe_remove_bound_rows(mhe_estimator *e) {
+    for (int j = 0; j < e->state.nodes; ++j) e->work.stage[j].rows = e->work.stage[j].channel_rows;
+}
+
+/* Observe that the margin after the step is zero. */
+static void mhe_add_bound_row(mhe_estimator *e, int j, int b, mhe_real variance) {
+    mhe_stage *stage = &e->work.stage[j];
+    mhe_row *row = &stage->row[stage->rows++];
+    memset(row->gradient, 0, sizeof row->gradient);
+    row->gradient[mhe_config.bound[b].index] = mhe_config.bound[b].sign;
+    row->target = -mhe_margin(e, j, b);
+    row->variance = mhe_max(variance, MHE_SMALLEST);
+}
+
+/* Pin what is violated and free what pulls the wrong way. Returns whether that reached the optimum. */
+static int mhe_active_set(mhe_estimator *e, mhe_real tolerance) {
+    mhe_real pin[MHE_ROOM(MHE_N_BOUNDS)];
+    for (int b = 0; b < MHE_N_BOUNDS; ++b)
+        pin[b] = MHE_PIN * mhe_factor_variance(&e->work.posterior, mhe_config.bound[b].index);
+    MHE_EACH_SIDE(j, b) e->work.stage[j].side[b].active = mhe_violates(e, j, b, tolerance);
+    for (int round = 0; round < MHE_ACTIVE_SET_ROUNDS; ++round) {
+        int changes = 0;
+        mhe_remove_bound_rows(e);
+        MHE_EACH_SIDE(j, b) if (e->work.stage[j].side[b].active) mhe_add_bound_row(e, j, b, pin[b]);
+        mhe_sweep_factorise(e);
+        mhe_sweep_solve(e, 0);
+        for (int j = 0; j < e->state.nodes; ++j) {
+            mhe_stage *stage = &e->work.stage[j];
+            for (int b = 0, r = stage->channel_rows; b < MHE_N_BOUNDS; ++b) {
+                const int was = stage->side[b].active;
+                stage->side[b].active = was ? stage->row[r++].dual >= 0 : mhe_violates(e, j, b, tolerance);
+                changes += stage->side[b].active != was;
+            }
+        }
+        if (changes == 0) return mhe_is_feasible(e, tolerance);
+    }
+    return 0;
+}
+
+/* Newton's step towards slack * dual = centring. Returns the longest length, up to 1, that keeps both >= 0. */
+static mhe_real mhe_interior_direction(mhe_estimator *e) {
+    mhe_real length = 1;
+    MHE_EACH_SIDE(j, b) {
+        mhe_stage *stage = &e->work.stage[j];
+        const mhe_side *side = &stage->side[b];
+        stage->row[stage->channel_rows + b].target = side->slack + side->centring / side->dual - mhe_margin(e, j, b);
+    }
+    mhe_sweep_solve(e, 0);
+    MHE_EACH_SIDE(j, b) {
+        mhe_stage *stage = &e->work.stage[j];
+        mhe_side *side = &stage->side[b];
+        const mhe_row *row = &stage->row[stage->channel_rows + b];
+        side->dual_step = row->dual - side->dual;
+        /* A tiny slack would drown in the rounding of the margin, so it follows from the dual. */
+        side->slack_step = side->centring / side->dual - row->variance * row->dual;
+        if (side->slack + length * side->slack_step < 0) length = -side->slack / side->slack_step;
+        if (side->dual + length * side->dual_step < 0) length = -side->dual / side->dual_step;
+    }
+    return length;
+}
+
+static mhe_real mhe_complementarity(const mhe_estimator *e, mhe_real length) {
+    mhe_real sum = 0;
+    MHE_EACH_SIDE(j, b) {
+        const mhe_side *side = &e->work.stage[j].side[b];
+        sum += (side->slack + length * side->slack_step) * (side->dual + length * side->dual_step);
+    }
+    return sum / (mhe_real)(e->state.nodes * MHE_ROOM(MHE_N_BOUNDS));
+}
+
+static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
+    mhe_real barrier = mhe_max(e->work.cost, 1);
+    MHE_EACH_SIDE(j, b) {
+        mhe_side *side = &e->work.stage[j].side[b];
+        side->slack = mhe_margin(e, j, b) + MHE_REAL(0.1) * mhe_bound_scale(e, b);
+        side->dual = barrier / side->slack;
+    }
+    for (int round = 0; round < MHE_INTERIOR_ROUNDS; ++round) {
+        mhe_remove_bound_rows(e);
+        MHE_EACH_SIDE(j, b) {
+            mhe_side *side = &e->work.stage[j].side[b];
+            side->centring = 0;
+            mhe_add_bound_row(e, j, b, side->slack / side->dual);
+        }
+        mhe_sweep_factorise(e);
+        const mhe_real reach = mhe_interior_direction(e), progress = mhe_complementarity(e, reach) / barrier;
+        if (barrier < MHE_LAST_BARRIER && mhe_is_feasible(e, tolerance)) return 1;
+        MHE_EACH_SIDE(j, b) {
+            mhe_side *side = &e->work.stage[j].side[b];
+            side->centring = progress * progress * progress * barrier - reach * side->slack_step * side->dual_step;
+        }
+        const mhe_real length = MHE_TO_BOUNDARY * mhe_interior_direction(e);
+        barrier = mhe_complementarity(e, length);
+        if (!(barrier > MHE_LAST_BARRIER * MHE_LAST_BARRIER)) break;
+        MHE_EACH_SIDE(j, b) {
+            mhe_side *side = &e->work.stage[j].side[b];
+            side->slack += length * side->slack_step;
+            side->dual += length * side->dual_step;
+        }
+    }
+    return mhe_is_feasible(e, MHE_INFEASIBLE);
+}
+
+/* Replace the free step by the best one within the bounds. Returns whether there is one. */
+int mhe_bounds_enforce(mhe_estimator *e) {
+    const mhe_real tolerance = mhe_min(MHE_REAL(0.01) * MHE_STEP_TOLERANCE, MHE_INFEASIBLE);
+    if (mhe_is_feasible(e, tolerance)) return 1;
+    return (e->work.determined && mhe_active_set(e, tolerance)) || mhe_interior_point(e, tolerance);
+}

@@ -1,0 +1,98 @@
+/* Covariances in U D U' form: Thornton's time update and Bierman's measurement update. */
+#include "mhe_internal.h"
+
+/* p = scale * diag(variance) on the estimate, and zero on the filter states. */
+void mhe_factor_diagonal(mhe_factor *p, const mhe_real *variance, mhe_real scale) {
+    mhe_identity(&p->u);
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) p->d[i] = scale * variance[i];
+    for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) p->d[i] = 0;
+}
+
+/* out = columns * diag(weights) * columns' + plus, by weighted Gram-Schmidt from the last row up.
+ * It destroys `columns`. The columns of `plus` stay triangular throughout, which halves their cost. */
+void mhe_factor_combine(mhe_factor *out, mhe_matrix *columns, const mhe_real *weights, const mhe_factor *plus) {
+    mhe_factor extra = *plus;
+    mhe_real weight[MHE_NZ];
+    mhe_copy(weight, weights);
+    for (int j = MHE_NZ - 1; j >= 0; --j) {
+        mhe_real u[MHE_NZ] = {0};
+        for (int k = 0; k < MHE_NZ; ++k) mhe_add(u, weight[k] * columns->column[k][j], columns->column[k]);
+        for (int k = j; k < MHE_NZ; ++k) mhe_add(u, extra.d[k] * extra.u.column[k][j], extra.u.column[k]);
+        const mhe_real variance = u[j], inverse = variance > MHE_SMALLEST ? 1 / variance : 0;
+        for (int i = 0; i < MHE_NZ; ++i) u[i] = i < j ? u[i] * inverse : 0;
+        if (j > 0) {
+            for (int k = 0; k < MHE_NZ; ++k) mhe_add(columns->column[k], -columns->column[k][j], u);
+            for (int k = j; k < MHE_NZ; ++k) mhe_add(extra.u.column[k], -extra.u.column[k][j], u);
+        }
+        u[j] = 1;
+        mhe_copy(out->u.column[j], u);
+        out->d[j] = variance <= MHE_SMALLEST ? 0 : variance;
+    }
+}
+
+/* out = a p a' + noise. `out` may be either of the other factors. */
+void mhe_factor_predict(mhe_factor *out, const mhe_factor *p, const mhe_matrix *a, const mhe_factor *noise) {
+    mhe_matrix columns;
+    for (int k = 0; k < MHE_NZ; ++k) {
+        mhe_real sum[MHE_NZ];
+        mhe_copy(sum, a->column[k]);
+        for (int l = 0; l < k; ++l) mhe_add(sum, p->u.column[k][l], a->column[l]);
+        mhe_copy(columns.column[k], sum);
+    }
+    mhe_factor_combine(out, &columns, p->d, noise);
+}
+
+/* Condition p on the row, and give the row its Kalman gain and the precision of its innovation. */
+void mhe_factor_observe(mhe_factor *p, mhe_row *row) {
+    mhe_real gain[MHE_NZ] = {0}, variance = row->variance, inverse = 1 / variance;
+    for (int k = 0; k < MHE_NZ; ++k) {
+        mhe_real column[MHE_NZ];
+        mhe_copy(column, p->u.column[k]);
+        const mhe_real f = mhe_dot(column, row->gradient), v = p->d[k] * f, before = variance;
+        mhe_add(p->u.column[k], -f * inverse, gain);
+        mhe_add(gain, v, column);
+        variance += f * v;
+        inverse = 1 / variance;
+        p->d[k] *= before * inverse;
+    }
+    for (int i = 0; i < MHE_NZ; ++i) row->gain[i] = gain[i] * inverse;
+    row->precision = inverse;
+}
+
+/* Keep the estimate's own covariance, and make the filter states certain. */
+void mhe_factor_drop_filters(mhe_factor *p) {
+    if (MHE_N_FILTER_STATES == 0) return;
+    mhe_matrix columns = p->u;
+    mhe_factor nothing;
+    for (int k = 0; k < MHE_NZ; ++k)
+        for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) columns.column[k][i] = 0;
+    memset(&nothing, 0, sizeof nothing);
+    mhe_factor_combine(p, &columns, p->d, &nothing);
+}
+
+/* sum += p * vector. Returns vector' * p * vector. */
+mhe_real mhe_factor_apply(const mhe_factor *p, const mhe_real *vector, mhe_real *sum) {
+    mhe_real total[MHE_NZ], square = 0;
+    mhe_copy(total, sum);
+    for (int k = 0; k < MHE_NZ; ++k) {
+        const mhe_real f = mhe_dot(p->u.column[k], vector), v = p->d[k] * f;
+        mhe_add(total, v, p->u.column[k]);
+        square += f * v;
+    }
+    mhe_copy(sum, total);
+    return square;
+}
+
+mhe_real mhe_factor_variance(const mhe_factor *p, int index) {
+    mhe_real variance = 0;
+    for (int k = index; k < MHE_NZ; ++k) variance += p->d[k] * p->u.column[k][index] * p->u.column[k][index];
+    return variance;
+}
+
+void mhe_factor_expand(const mhe_factor *p, mhe_real covariance[][MHE_N_ESTIMATES]) {
+    for (int j = 0; j < MHE_N_ESTIMATES; ++j) {
+        mhe_real sum[MHE_NZ] = {0};
+        for (int k = j; k < MHE_NZ; ++k) mhe_add(sum, p->d[k] * p->u.column[k][j], p->u.column[k]);
+        for (int i = 0; i <= j; ++i) covariance[i][j] = covariance[j][i] = sum[i];
+    }
+}

@@ -1,0 +1,163 @@
+/* What the estimator's files share. Users include mhe.h. */
+#ifndef MHE_INTERNAL_H
+#define MHE_INTERNAL_H
+
+#include <float.h>
+#include <math.h>
+#include <string.h>
+
+#include "mhe.h"
+
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "NaN marks a missing reading: compile without -ffast-math and -ffinite-math-only"
+#endif
+
+/* A build that includes every file in one unit defines this as static. */
+#ifndef MHE_PRIVATE
+#define MHE_PRIVATE
+#endif
+
+#define MHE_REAL(value) ((mhe_real)(value))
+#if MHE_SINGLE_PRECISION
+#define mhe_sqrt sqrtf
+#define mhe_abs fabsf
+#define MHE_BY_PRECISION(single, twice) MHE_REAL(single)
+#else
+#define mhe_sqrt sqrt
+#define mhe_abs fabs
+#define MHE_BY_PRECISION(single, twice) MHE_REAL(twice)
+#endif
+
+#define MHE_SMALLEST MHE_BY_PRECISION(1e-35, 1e-300) /* a variance below this is zero */
+#define MHE_STEP_TOLERANCE mhe_max(MHE_TOLERANCE, MHE_BY_PRECISION(2e-5, 1e-14))
+
+/* mhe_config.c: the settings. */
+typedef struct {
+    int index;
+    mhe_real sign, limit; /* sign * (z[index] - limit) >= 0 */
+} mhe_bound;
+
+typedef struct {
+    mhe_real guess[MHE_N_ESTIMATES], typical[MHE_N_ESTIMATES];
+    mhe_real prior_variance[MHE_N_ESTIMATES], process_variance[MHE_N_ESTIMATES];
+    int measured_by[MHE_N_ESTIMATES], starts_at_reading[MHE_N_ESTIMATES];
+    mhe_real channel_weight[MHE_N_CHANNELS]; /* 1 / std */
+    int channel_output[MHE_N_CHANNELS];
+    mhe_real output_covariance[MHE_ROOM(MHE_N_WEIGHTS * MHE_N_OUTPUTS * MHE_N_OUTPUTS)];
+    mhe_real filter_start[MHE_ROOM(MHE_N_FILTER_STATES)];
+    mhe_real draw[MHE_ROOM(MHE_STARTS * MHE_N_ESTIMATES)];
+    mhe_bound bound[MHE_ROOM(MHE_N_BOUNDS)];
+} mhe_settings;
+
+extern const mhe_settings mhe_config;
+
+/* mhe_model.c: the kernels that CasADi generates. Matrices are stored by column. */
+void mhe_model_flow(const mhe_real *z, const mhe_real *u, const mhe_real *step, mhe_real *states,
+                    mhe_real *jacobian);
+void mhe_model_sense(const mhe_real *z, const mhe_real *u, const mhe_real *present, const mhe_real *interval,
+                     mhe_real *channels, mhe_real *gradients);
+void mhe_model_filter_flow(const mhe_real *z, const mhe_real *u, const mhe_real *present,
+                           const mhe_real *interval, mhe_real *filter, mhe_real *jacobian);
+void mhe_model_filter(const mhe_real *filter, const mhe_real *y, const mhe_real *present,
+                      const mhe_real *interval, mhe_real *next_filter, mhe_real *filtered);
+
+/* mhe_factor.c */
+MHE_PRIVATE void mhe_factor_diagonal(mhe_factor *p, const mhe_real *variance, mhe_real scale);
+MHE_PRIVATE void mhe_factor_combine(mhe_factor *out, mhe_matrix *columns, const mhe_real *weights,
+                                    const mhe_factor *plus);
+MHE_PRIVATE void mhe_factor_predict(mhe_factor *out, const mhe_factor *p, const mhe_matrix *a,
+                                    const mhe_factor *noise);
+MHE_PRIVATE void mhe_factor_observe(mhe_factor *p, mhe_row *row);
+MHE_PRIVATE void mhe_factor_drop_filters(mhe_factor *p);
+MHE_PRIVATE mhe_real mhe_factor_apply(const mhe_factor *p, const mhe_real *vector, mhe_real *sum);
+MHE_PRIVATE mhe_real mhe_factor_variance(const mhe_factor *p, int index);
+MHE_PRIVATE void mhe_factor_expand(const mhe_factor *p, mhe_real covariance[][MHE_N_ESTIMATES]);
+
+/* mhe_interval.c */
+MHE_PRIVATE void mhe_interval_linearise(const mhe_state *s, int from, mhe_real *end, mhe_matrix *transition);
+MHE_PRIVATE void mhe_interval_noise(mhe_state *s, int into);
+MHE_PRIVATE int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_factor *spread);
+
+/* mhe_measure.c */
+MHE_PRIVATE void mhe_predict_channels(const mhe_sample *sample, const mhe_real *z, mhe_real *channels);
+MHE_PRIVATE void mhe_filter_readings(const mhe_sample *sample, mhe_real *next_filter, mhe_real *target);
+MHE_PRIVATE int mhe_advance_filters(mhe_state *s, int slot);
+MHE_PRIVATE mhe_real mhe_measure(const mhe_state *s, int index, int position, mhe_stage *stage);
+
+/* mhe_sweep.c, mhe_free.c, mhe_bounds.c, mhe_solve.c, mhe_restart.c */
+MHE_PRIVATE void mhe_sweep_factorise(mhe_estimator *e);
+MHE_PRIVATE void mhe_sweep_solve(mhe_estimator *e, int keep_posterior);
+MHE_PRIVATE void mhe_free_solve(mhe_estimator *e, int keep_posterior, mhe_real *step);
+MHE_PRIVATE int mhe_bounds_enforce(mhe_estimator *e);
+MHE_PRIVATE mhe_status mhe_solve(mhe_estimator *e, int max_iterations);
+MHE_PRIVATE void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate);
+MHE_PRIVATE int mhe_restart_if_lost(mhe_estimator *e, mhe_status *status);
+
+/* mhe_window.c, mhe_assess.c */
+MHE_PRIVATE void mhe_window_open(mhe_state *s, int slot, const mhe_belief *prior);
+MHE_PRIVATE void mhe_window_append(mhe_state *s, int samples, const mhe_real *mean);
+MHE_PRIVATE void mhe_window_drop(mhe_estimator *e);
+MHE_PRIVATE void mhe_window_refill(mhe_estimator *e);
+MHE_PRIVATE void mhe_window_adopt(mhe_estimator *e);
+MHE_PRIVATE void mhe_window_checkpoint(mhe_state *s);
+MHE_PRIVATE mhe_real mhe_misfit(const mhe_estimator *e);
+MHE_PRIVATE void mhe_assess(mhe_estimator *e);
+MHE_PRIVATE void mhe_assess_candidate(const mhe_state *s, mhe_result *result);
+
+static inline mhe_real mhe_max(mhe_real a, mhe_real b) { return a > b ? a : b; }
+static inline mhe_real mhe_min(mhe_real a, mhe_real b) { return a < b ? a : b; }
+
+/* Instruments write 9.9e37 for an overload, and squares of such numbers overflow. */
+static inline int mhe_is_infinite_reading(mhe_real y) { return mhe_abs(y) >= MHE_REAL(1e30); }
+
+static inline int mhe_all_finite(const mhe_real *values, int count) {
+    int finite = 1;
+    for (int i = 0; i < count; ++i) finite &= isfinite(values[i]) != 0;
+    return finite;
+}
+
+static inline mhe_real mhe_dot(const mhe_real *a, const mhe_real *b) {
+    mhe_real sum = a[0] * b[0];
+    for (int i = 1; i < MHE_NZ; ++i) sum += a[i] * b[i];
+    return sum;
+}
+
+/* sum += scale * vector */
+static inline void mhe_add(mhe_real *restrict sum, mhe_real scale, const mhe_real *restrict vector) {
+    for (int i = 0; i < MHE_NZ; ++i) sum[i] += scale * vector[i];
+}
+
+static inline void mhe_copy(mhe_real *to, const mhe_real *from) { memcpy(to, from, MHE_NZ * sizeof *to); }
+
+static inline void mhe_multiply(mhe_real *out, const mhe_matrix *a, const mhe_real *vector) {
+    mhe_real sum[MHE_NZ];
+    for (int i = 0; i < MHE_NZ; ++i) sum[i] = vector[0] * a->column[0][i];
+    for (int k = 1; k < MHE_NZ; ++k) mhe_add(sum, vector[k], a->column[k]);
+    mhe_copy(out, sum);
+}
+
+static inline void mhe_identity(mhe_matrix *a) {
+    memset(a, 0, sizeof *a);
+    for (int i = 0; i < MHE_NZ; ++i) a->column[i][i] = 1;
+}
+
+static inline void mhe_clip(mhe_real *z) {
+    for (int b = 0; b < MHE_N_BOUNDS; ++b) {
+        const mhe_bound *bound = &mhe_config.bound[b];
+        if (bound->sign * (z[bound->index] - bound->limit) < 0) z[bound->index] = bound->limit;
+    }
+}
+
+/* The slot `offset` samples later, for |offset| < MHE_HISTORY. */
+static inline int mhe_slot(int slot, int offset) {
+    const int moved = slot + offset;
+    return moved >= MHE_HISTORY ? moved - MHE_HISTORY : moved < 0 ? moved + MHE_HISTORY : moved;
+}
+
+static inline int mhe_age(const mhe_state *s, int slot) { return mhe_slot(s->newest, -slot); }
+
+static inline void mhe_presence(const mhe_sample *sample, mhe_real *present) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) present[i] = isnan(sample->y[i]) ? 0 : 1;
+}
+
+#endif

@@ -1,0 +1,82 @@
+/* Turns a node's readings into whitened, linearised rows. */
+#include "mhe_internal.h"
+
+void mhe_predict_channels(const mhe_sample *sample, const mhe_real *z, mhe_real *channels) {
+    mhe_real present[MHE_N_OUTPUTS], gradients[MHE_N_CHANNELS * MHE_NZ];
+    mhe_presence(sample, present);
+    mhe_model_sense(z, sample->u, present, &sample->interval, channels, gradients);
+}
+
+/* Run the filters on the sample's readings. `target` receives the readings, then the filtered readings. */
+void mhe_filter_readings(const mhe_sample *sample, mhe_real *next_filter, mhe_real *target) {
+    memcpy(target, sample->y, sizeof sample->y);
+    if (MHE_N_FILTER_STATES == 0) return;
+    mhe_real present[MHE_N_OUTPUTS];
+    mhe_presence(sample, present);
+    mhe_model_filter(sample->filter, sample->y, present, &sample->interval, next_filter, target + MHE_N_OUTPUTS);
+    for (int c = MHE_N_OUTPUTS; c < MHE_N_CHANNELS; ++c)
+        if (isnan(sample->y[mhe_config.channel_output[c]])) target[c] = NAN;
+}
+
+/* Whiten the output rows by the Cholesky factor of the covariance of just the outputs that were read. */
+static void mhe_decorrelate(mhe_stage *stage, const int *output, int position) {
+    enum { size = MHE_N_WEIGHTS ? MHE_N_OUTPUTS : 1 };
+    const mhe_real *covariance = &mhe_config.output_covariance[(MHE_N_WEIGHTS > 1 ? position : 0) * size * size];
+    mhe_real root[size][size];
+    for (int i = 0; i < size && i < stage->output_rows; ++i) {
+        mhe_row *row = &stage->row[i];
+        mhe_real variance = covariance[output[i] * size + output[i]];
+        for (int j = 0; j < i; ++j) {
+            mhe_real entry = covariance[output[i] * size + output[j]];
+            for (int k = 0; k < j; ++k) entry -= root[i][k] * root[j][k];
+            root[i][j] = entry / root[j][j];
+            variance -= root[i][j] * root[i][j];
+            row->target -= root[i][j] * stage->row[j].target;
+            mhe_add(row->gradient, -root[i][j], stage->row[j].gradient);
+        }
+        root[i][i] = mhe_sqrt(variance);
+        row->target /= root[i][i];
+        for (int k = 0; k < MHE_NZ; ++k) row->gradient[k] /= root[i][i];
+    }
+}
+
+/* Fill the stage's rows for node `index`, which has the weight W_position. Returns their cost. */
+mhe_real mhe_measure(const mhe_state *s, int index, int position, mhe_stage *stage) {
+    const mhe_node *node = &s->node[index];
+    const mhe_sample *sample = &s->history[node->slot];
+    mhe_real present[MHE_N_OUTPUTS], channels[MHE_N_CHANNELS], gradients[MHE_N_CHANNELS * MHE_NZ], cost = 0;
+    int channel[MHE_N_CHANNELS] = {0}, rows = 0, output_rows = 0;
+    mhe_presence(sample, present);
+    mhe_model_sense(node->z, sample->u, present, &sample->interval, channels, gradients);
+    for (int c = 0; c < MHE_N_CHANNELS; ++c) {
+        if (isnan(node->target[c])) continue;
+        const mhe_real weight = MHE_N_WEIGHTS && c < MHE_N_OUTPUTS ? 1 : mhe_config.channel_weight[c];
+        mhe_row *row = &stage->row[rows];
+        row->target = weight * (node->target[c] - channels[c]);
+        for (int i = 0; i < MHE_NZ; ++i) row->gradient[i] = weight * gradients[c * MHE_NZ + i];
+        channel[rows++] = c;
+        output_rows += c < MHE_N_OUTPUTS;
+    }
+    memcpy(stage->fitted, channels, sizeof stage->fitted);
+    stage->output_rows = output_rows;
+    stage->rows = stage->channel_rows = rows;
+    if (MHE_N_WEIGHTS) mhe_decorrelate(stage, channel, position);
+    for (int r = 0; r < rows; ++r) {
+        /* Huber's loss is a reweighting: an outlier counts as a reading with a larger variance. */
+        const mhe_real size = mhe_abs(stage->row[r].target);
+        const int outlier = MHE_HAS_HUBER && size > MHE_HUBER;
+        stage->row[r].variance = outlier ? size / MHE_HUBER : 1;
+        cost += outlier ? MHE_HUBER * (2 * size - MHE_HUBER) : size * size;
+    }
+    return cost;
+}
+
+/* Pass the sample in `slot` through the filters. If that is not finite they start afresh, and it returns 0. */
+int mhe_advance_filters(mhe_state *s, int slot) {
+    mhe_real target[MHE_N_CHANNELS];
+    memcpy(s->history[slot].filter, s->filter, sizeof s->filter);
+    mhe_filter_readings(&s->history[slot], s->filter, target);
+    if (mhe_all_finite(s->filter, MHE_N_FILTER_STATES)) return 1;
+    memcpy(s->filter, mhe_config.filter_start, sizeof s->filter);
+    return 0;
+}

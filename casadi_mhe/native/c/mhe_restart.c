@@ -1,0 +1,79 @@
+/* Escapes local minima: after a lasting disagreement, refit the window from draws of the prior. */
+#include "mhe_internal.h"
+
+#define MHE_RESTART_ITERATIONS 30
+#define MHE_LONGEST_WAIT (16 * MHE_PATIENCE)
+
+/* Keep the present iterate as the best, or go back to the best. */
+static void mhe_exchange_best(mhe_estimator *e, int keep) {
+    for (int j = 0; j < e->state.nodes; ++j) {
+        mhe_node *node = &e->state.node[j];
+        mhe_stage *stage = &e->work.stage[j];
+        memcpy(keep ? stage->best_z : node->z, keep ? node->z : stage->best_z, sizeof stage->best_z);
+        memcpy(keep ? stage->best_pull : node->pull, keep ? node->pull : stage->best_pull, sizeof stage->best_pull);
+    }
+}
+
+/* Simulate the window from the prior mean plus a draw. Returns whether that stayed finite. */
+static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw) {
+    mhe_real mean[MHE_NZ] = {0};
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) mean[i] = s->arrival[i] + draw[i];
+    for (int j = 0; j < s->nodes; ++j) {
+        mhe_node *node = &s->node[j];
+        if (j > 0 && !mhe_propagate(s, node[-1].slot, node->samples, mean, NULL)) return 0;
+        mhe_start_node(s, j, mean);
+        mhe_copy(mean, node->z);
+    }
+    return 1;
+}
+
+/* A new fit must halve the cost or agree with the noise, since it gives up all that the arrival cost knew.
+ * The prior is centred first on the guess, then, for a state that has travelled since, on the estimate. */
+static mhe_status mhe_restart(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    mhe_belief best_prior;
+    mhe_real estimate[MHE_NZ], best_cost = e->work.cost;
+    const mhe_real old_cost = best_cost;
+    int agrees = 0;
+    mhe_copy(estimate, s->node[0].z);
+    mhe_copy(best_prior.mean, s->arrival);
+    best_prior.spread = s->node[0].spread;
+    mhe_exchange_best(e, 1);
+
+    mhe_factor_diagonal(&s->node[0].spread, mhe_config.prior_variance, 1);
+    for (int centre = 0; centre < 2 && !agrees; ++centre) {
+        mhe_start_node(s, 0, centre == 0 ? s->guess : estimate);
+        mhe_copy(s->arrival, s->node[0].z);
+        for (int start = 0; start < MHE_STARTS; ++start) {
+            if (!mhe_start_from_draw(s, &mhe_config.draw[start * MHE_N_ESTIMATES])) continue;
+            if (mhe_solve(e, MHE_RESTART_ITERATIONS) > MHE_ITERATION_LIMIT) continue;
+            const int fits = mhe_misfit(e) <= 1;
+            if (e->work.cost >= best_cost || !(fits || e->work.cost < old_cost / 2)) continue;
+            agrees = fits;
+            best_cost = e->work.cost;
+            mhe_copy(best_prior.mean, s->arrival);
+            best_prior.spread = s->node[0].spread;
+            mhe_exchange_best(e, 1);
+        }
+    }
+    mhe_copy(s->arrival, best_prior.mean);
+    s->node[0].spread = best_prior.spread;
+    mhe_exchange_best(e, 0);
+    /* When restarts do not help, the model is at fault, and they are tried less often. */
+    s->patience = agrees ? MHE_PATIENCE : s->patience < MHE_LONGEST_WAIT ? 2 * s->patience : MHE_LONGEST_WAIT;
+    return mhe_solve(e, MHE_MAX_ITERATIONS);
+}
+
+/* After a good solve. Returns whether it restarted, and then updates the status. */
+int mhe_restart_if_lost(mhe_estimator *e, mhe_status *status) {
+    mhe_state *s = &e->state;
+    if (mhe_misfit(e) <= 1) {
+        s->disagreements = 0;
+        s->patience = MHE_PATIENCE;
+        return 0;
+    }
+    if (++s->disagreements < s->patience) return 0;
+    s->disagreements = 0;
+    *status = mhe_restart(e);
+    return 1;
+}

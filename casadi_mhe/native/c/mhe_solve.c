@@ -1,0 +1,201 @@
+/* Gauss-Newton on the multiple-shooting window, with a line search on cost + weighted shooting gaps. */
+#include "mhe_internal.h"
+
+#define MHE_LEAST_DAMPING MHE_BY_PRECISION(1e-9, 1e-13)
+#define MHE_HALVINGS 20
+#define MHE_SUFFICIENT_DECREASE MHE_REAL(0.1)
+/* Sizes of a step over its variable's scale. Below the first, the merit's change is mostly rounding. Below
+ * the second, a last step is taken unchecked, which keeps the real-time iteration at one linearisation. */
+#define MHE_UNMEASURABLE_STEP MHE_BY_PRECISION(3e-3, 1e-6)
+#define MHE_TRUSTED_STEP MHE_REAL(0.25)
+/* A window with fewer readings than unknowns is held to its start by a prior this many scales wide. */
+#define MHE_HOLD_WIDTH 100
+
+/* Start a node from an estimate, with directly measured states at their readings. */
+void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate) {
+    mhe_node *node = &s->node[index];
+    for (int i = 0; i < MHE_N_FILTER_STATES; ++i) node->z[MHE_N_ESTIMATES + i] = s->history[node->slot].filter[i];
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
+        const int output = mhe_config.measured_by[i];
+        node->z[i] = output >= 0 && !isnan(node->target[output]) ? node->target[output] : estimate[i];
+    }
+    mhe_clip(node->z);
+    memset(node->pull, 0, sizeof node->pull);
+}
+
+static void mhe_hold_if_underdetermined(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    int readings = 0;
+    for (int j = 0; j < s->nodes; ++j) /* at the first node a filtered reading only repeats the reading */
+        for (int c = 0; c < (j == 0 ? MHE_N_OUTPUTS : MHE_N_CHANNELS); ++c) readings += !isnan(s->node[j].target[c]);
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
+        const mhe_real width = MHE_HOLD_WIDTH * mhe_max(mhe_abs(s->node[0].z[i]), 1);
+        s->arrival[i] = s->node[0].z[i];
+        e->work.hold[i] = readings < MHE_N_ESTIMATES ? 1 / (width * width) : 0;
+    }
+}
+
+static mhe_real mhe_hold_cost(const mhe_estimator *e, mhe_real length) {
+    mhe_real cost = 0;
+    for (int i = 0; i < MHE_N_FREE; ++i) {
+        const mhe_real step = length == 0 ? 0 : length * e->work.stage[0].step[i];
+        const mhe_real offset = e->state.node[0].z[i] + step - e->state.arrival[i];
+        cost += e->work.hold[i] * offset * offset;
+    }
+    return cost;
+}
+
+/* The rows and the cost at the present iterate. */
+static void mhe_evaluate(mhe_estimator *e) {
+    const mhe_state *s = &e->state;
+    mhe_real cost = mhe_hold_cost(e, 0), disturbance_cost = 0;
+    for (int j = 0; j < s->nodes; ++j) {
+        mhe_real disturbance[MHE_NZ] = {0};
+        cost += mhe_measure(s, j, j + MHE_HORIZON - s->nodes, &e->work.stage[j]);
+        disturbance_cost += mhe_factor_apply(&s->node[j].spread, s->node[j].pull, disturbance);
+    }
+    e->work.disturbance_cost = disturbance_cost;
+    e->work.cost = cost + disturbance_cost;
+}
+
+static void mhe_linearise(mhe_estimator *e) {
+    const mhe_state *s = &e->state;
+    mhe_stage *stage = e->work.stage;
+    mhe_copy(stage[0].origin, s->arrival);
+    for (int i = 0; i < MHE_N_FREE; ++i) stage[0].origin[i] = s->node[0].z[i];
+    for (int j = 1; j < MHE_HORIZON && j < s->nodes; ++j)
+        mhe_interval_linearise(s, j - 1, stage[j].origin, &stage[j - 1].transition);
+    mhe_evaluate(e);
+}
+
+static void mhe_update_scale(mhe_estimator *e) {
+    mhe_real scale[MHE_NZ];
+    for (int i = 0; i < MHE_NZ; ++i) scale[i] = 1;
+    memcpy(scale, mhe_config.typical, sizeof mhe_config.typical);
+    for (int j = 0; j < e->state.nodes; ++j)
+        for (int i = 0; i < MHE_NZ; ++i) scale[i] = mhe_max(scale[i], mhe_abs(e->state.node[j].z[i]));
+    mhe_copy(e->work.scale, scale);
+}
+
+/* The largest step over its variable's scale; not finite if any step is not. */
+static mhe_real mhe_step_size(const mhe_estimator *e) {
+    mhe_real largest[MHE_NZ] = {0}, sum[MHE_NZ] = {0}, size = 0;
+    for (int j = 0; j < e->state.nodes; ++j)
+        for (int i = 0; i < MHE_NZ; ++i) {
+            largest[i] = mhe_max(largest[i], mhe_abs(e->work.stage[j].step[i]));
+            sum[i] += e->work.stage[j].step[i];
+        }
+    for (int i = 0; i < MHE_NZ; ++i) size = mhe_max(size, largest[i] / e->work.scale[i]);
+    return mhe_all_finite(sum, MHE_NZ) ? size : NAN;
+}
+
+static void mhe_remember_iterate(mhe_estimator *e) {
+    for (int j = 0; j < e->state.nodes; ++j) {
+        mhe_copy(e->work.stage[j].old_z, e->state.node[j].z);
+        mhe_copy(e->work.stage[j].old_pull, e->state.node[j].pull);
+    }
+}
+
+/* Go `length` of the way along the step, from the remembered iterate. */
+static void mhe_move(mhe_estimator *e, mhe_real length) {
+    for (int j = 0; j < e->state.nodes; ++j) {
+        const mhe_stage *stage = &e->work.stage[j];
+        mhe_node *node = &e->state.node[j];
+        for (int i = 0; i < MHE_NZ; ++i) {
+            node->z[i] = stage->old_z[i] + length * stage->step[i];
+            node->pull[i] = (1 - length) * stage->old_pull[i] + length * stage->new_pull[i];
+        }
+        mhe_clip(node->z);
+    }
+}
+
+/* Each gap is priced above its multiplier, so that the step descends, and at least so that a gap of the
+ * variable's whole scale costs `stake`, which holds back wild steps where the multipliers vanish. */
+static mhe_real mhe_gap_penalty(const mhe_estimator *e, mhe_real stake) {
+    mhe_real penalty = 0, least[MHE_NZ];
+    for (int i = 0; i < MHE_NZ; ++i) least[i] = stake / e->work.scale[i];
+    for (int j = 0; j < e->state.nodes; ++j) {
+        const mhe_stage *stage = &e->work.stage[j];
+        const mhe_node *node = &e->state.node[j];
+        mhe_real gap[MHE_NZ];
+        for (int i = 0; i < MHE_NZ; ++i) gap[i] = stage->origin[i] - node->z[i];
+        mhe_factor_apply(&node->spread, node->pull, gap);
+        for (int i = 0; i < MHE_NZ; ++i) penalty += (3 * mhe_abs(stage->new_pull[i]) + least[i]) * mhe_abs(gap[i]);
+    }
+    return penalty;
+}
+
+/* By how much the linearised window says that the whole step lowers the cost. */
+static mhe_real mhe_promised_decrease(const mhe_estimator *e) {
+    mhe_real decrease = mhe_hold_cost(e, 0) - mhe_hold_cost(e, 1);
+    for (int j = 0; j < e->state.nodes; ++j) {
+        const mhe_stage *stage = &e->work.stage[j];
+        const mhe_node *node = &e->state.node[j];
+        mhe_real unused[MHE_NZ] = {0};
+        decrease += mhe_factor_apply(&node->spread, node->pull, unused);
+        decrease -= mhe_factor_apply(&node->spread, stage->new_pull, unused);
+        for (int r = 0; r < stage->channel_rows; ++r) {
+            const mhe_real change = mhe_dot(stage->row[r].gradient, stage->step);
+            decrease += change * (2 * stage->row[r].target - change) / stage->row[r].variance;
+        }
+    }
+    return decrease;
+}
+
+/* Move along the step, and leave the window linearised there. Returns the length, or 0 if none helps. */
+static mhe_real mhe_line_search(mhe_estimator *e) {
+    const mhe_real stake = e->work.cost, penalty = mhe_gap_penalty(e, stake), merit = stake + penalty;
+    const mhe_real promised = mhe_max(mhe_promised_decrease(e) + penalty, 0);
+    mhe_real length = 1;
+    for (int halving = 0; halving <= MHE_HALVINGS + 1; ++halving) {
+        if (halving > MHE_HALVINGS) length = 0;
+        mhe_move(e, length);
+        mhe_linearise(e);
+        if (e->work.cost + mhe_gap_penalty(e, stake) <= merit - MHE_SUFFICIENT_DECREASE * length * promised) break;
+        length /= 2;
+    }
+    return length;
+}
+
+static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
+    mhe_work *work = &e->work;
+    mhe_real previous_size = INFINITY;
+    for (int iteration = 1, linearised = 0; iteration <= max_iterations; ++iteration) {
+        if (!linearised) mhe_linearise(e);
+        ++work->iterations;
+        mhe_update_scale(e);
+        mhe_sweep_factorise(e);
+        mhe_sweep_solve(e, 1);
+        if (MHE_N_BOUNDS && (isnan(mhe_step_size(e)) || !mhe_bounds_enforce(e))) return MHE_SOLVER_FAILED;
+        const mhe_real size = mhe_step_size(e);
+        if (!isfinite(size)) return MHE_SOLVER_FAILED;
+
+        mhe_remember_iterate(e);
+        const int converged = size <= MHE_STEP_TOLERANCE;
+        if (converged || (iteration == max_iterations && size <= MHE_TRUSTED_STEP)) {
+            mhe_move(e, 1);
+            mhe_evaluate(e);
+            return converged ? MHE_CONVERGED : MHE_ITERATION_LIMIT;
+        }
+        linearised = size > MHE_UNMEASURABLE_STEP || iteration == max_iterations;
+        if (linearised) {
+            const mhe_real length = mhe_line_search(e);
+            if (length == 0 && (!MHE_N_FREE || work->damping >= 1)) return MHE_STALLED;
+            work->damping = length < MHE_REAL(0.2) ? mhe_min(mhe_max(100 * work->damping, MHE_REAL(1e-8)), 1)
+                            : length < 1           ? work->damping
+                                                   : mhe_max(work->damping / 100, MHE_LEAST_DAMPING);
+        } else {
+            mhe_move(e, size < MHE_REAL(0.9) * previous_size ? 1 : MHE_REAL(0.5));
+        }
+        previous_size = size;
+    }
+    return MHE_ITERATION_LIMIT;
+}
+
+/* Solve the window from its nodes' present values, and leave its rows evaluated at the solution. */
+mhe_status mhe_solve(mhe_estimator *e, int max_iterations) {
+    if (MHE_N_FREE) mhe_hold_if_underdetermined(e);
+    e->work.damping = MHE_LEAST_DAMPING;
+    const mhe_status status = mhe_iterate(e, max_iterations);
+    return isfinite(e->work.cost) && mhe_all_finite(e->work.posterior.d, MHE_NZ) ? status : MHE_SOLVER_FAILED;
+}

@@ -1,0 +1,110 @@
+/* The layout of mhe_estimator. It is here so that callers can own one; its fields are not an interface. */
+#ifndef MHE_TYPES_H
+#define MHE_TYPES_H
+
+#include <stdint.h>
+
+#include "mhe_config.h"
+
+/* A node's variables z are the estimate, then the filter states before the node's own sample. */
+#define MHE_NZ (MHE_N_ESTIMATES + MHE_N_FILTER_STATES)
+#define MHE_SPAN ((MHE_HORIZON - 1) * MHE_STRIDE)
+#define MHE_ROOM(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
+#define MHE_N_FREE (MHE_HAS_PRIOR ? 0 : MHE_N_ESTIMATES) /* unknowns of the first node that have no prior */
+
+typedef struct {
+    mhe_real column[MHE_NZ][MHE_NZ];
+} mhe_matrix;
+
+/* The covariance U D U', with U unit upper triangular. It cannot lose symmetry or go indefinite. */
+typedef struct {
+    mhe_matrix u;
+    mhe_real d[MHE_NZ];
+} mhe_factor;
+
+typedef struct {
+    mhe_real mean[MHE_NZ];
+    mhe_factor spread;
+} mhe_belief;
+
+typedef struct {
+    double t;
+    mhe_real interval; /* since the sample before */
+    int32_t pieces;    /* equal steps of about dt that cross the interval */
+    mhe_real u[MHE_ROOM(MHE_N_INPUTS)];
+    mhe_real y[MHE_N_OUTPUTS];
+    mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)]; /* of the filter on the readings, before this sample */
+} mhe_sample;
+
+/* The model asks that z = origin + spread * pull, at the cost pull' * spread * pull. The origin is the node
+ * before, carried forward, and spread is the process noise; for the first node they are the arrival cost. */
+typedef struct {
+    int32_t slot;    /* of its sample in the history */
+    int32_t samples; /* since the node before */
+    mhe_real z[MHE_NZ];
+    mhe_real pull[MHE_NZ];
+    mhe_factor spread;
+    mhe_real target[MHE_N_CHANNELS]; /* readings, then filtered readings */
+} mhe_node;
+
+/* All that lasts from one sample to the next. */
+typedef struct {
+    mhe_sample history[MHE_HISTORY]; /* a ring */
+    mhe_node node[MHE_HORIZON + 1];
+    mhe_belief live;                             /* at the newest sample */
+    mhe_belief checkpoint[MHE_ADAPTIVE ? 2 : 1]; /* earlier values of live, newer first */
+    mhe_real arrival[MHE_NZ];
+    mhe_real guess[MHE_N_ESTIMATES]; /* NaN until a state with no guess has had a reading */
+    mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)];
+    mhe_real buffer_richness, buffer_squares, misfit;
+    int32_t newest; /* slot of the newest sample, or -1 */
+    int32_t nodes, since_node, checkpoint_age;
+    int32_t started, has_covariance;
+    int32_t failures, disagreements, patience;
+} mhe_state;
+
+/* A linearised scalar observation of the step dz: gradient' dz = target, give or take the variance. */
+typedef struct {
+    mhe_real gradient[MHE_NZ], target, variance;
+    mhe_real gain[MHE_NZ], precision, innovation, dual;
+    mhe_real sensitivity[MHE_ROOM(MHE_N_FREE)]; /* of its prediction to the free unknowns */
+} mhe_row;
+
+typedef struct {
+    mhe_real slack, dual, slack_step, dual_step, centring;
+    int active;
+} mhe_side;
+
+/* The solver's scratch for one node. */
+typedef struct {
+    mhe_matrix transition; /* to the next node */
+    mhe_real origin[MHE_NZ], fitted[MHE_N_OUTPUTS];
+    mhe_row row[MHE_N_CHANNELS + MHE_N_BOUNDS];
+    int output_rows, channel_rows, rows; /* rows are outputs, then filtered outputs, then bounds */
+    mhe_factor filtered;
+    mhe_real step[MHE_NZ], new_pull[MHE_NZ];
+    mhe_real old_z[MHE_NZ], old_pull[MHE_NZ];
+    mhe_side side[MHE_ROOM(MHE_N_BOUNDS)];
+    mhe_real best_z[MHE_STARTS ? MHE_NZ : 1], best_pull[MHE_STARTS ? MHE_NZ : 1];
+} mhe_stage;
+
+typedef struct {
+    mhe_stage stage[MHE_HORIZON];
+    mhe_factor posterior; /* of the newest node, without the bounds */
+    mhe_matrix free_response; /* of the newest node's filtered mean to the free unknowns */
+    mhe_real scale[MHE_NZ], hold[MHE_N_ESTIMATES];
+    mhe_real damping, cost, disturbance_cost;
+    int determined, iterations;
+} mhe_work;
+
+typedef struct {
+    mhe_state state;
+    mhe_work work;
+} mhe_estimator;
+
+typedef struct {
+    uint32_t fingerprint, checksum;
+    mhe_state state;
+} mhe_snapshot;
+
+#endif

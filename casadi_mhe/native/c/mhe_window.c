@@ -1,0 +1,112 @@
+/* The buffer of nodes and its arrival cost. */
+#include "mhe_internal.h"
+
+#define MHE_CHECKPOINT_PERIOD MHE_ROOM(MHE_SPAN)
+
+/* Filter states start from the filter on the readings, which on exact data are the true ones. */
+static void mhe_set_filters(const mhe_state *s, int slot, mhe_real *z) {
+    for (int i = 0; i < MHE_N_FILTER_STATES; ++i) z[MHE_N_ESTIMATES + i] = s->history[slot].filter[i];
+}
+
+static mhe_node *mhe_new_node(mhe_state *s, int slot, int samples, const mhe_real *mean) {
+    mhe_node *node = &s->node[s->nodes++];
+    mhe_real unused[MHE_ROOM(MHE_N_FILTER_STATES)];
+    node->slot = slot;
+    node->samples = samples;
+    mhe_copy(node->z, mean);
+    mhe_set_filters(s, slot, node->z);
+    memset(node->pull, 0, sizeof node->pull);
+    mhe_filter_readings(&s->history[slot], unused, node->target);
+    return node;
+}
+
+/* Begin a window of one node, given the belief there before its readings. */
+void mhe_window_open(mhe_state *s, int slot, const mhe_belief *prior) {
+    s->nodes = 0;
+    mhe_node *node = mhe_new_node(s, slot, 0, prior->mean);
+    mhe_copy(s->arrival, node->z);
+    if (MHE_HAS_PRIOR) node->spread = prior->spread;
+    else mhe_factor_diagonal(&node->spread, mhe_config.prior_variance, 0);
+}
+
+void mhe_window_append(mhe_state *s, int samples, const mhe_real *mean) {
+    mhe_new_node(s, mhe_slot(s->node[s->nodes - 1].slot, samples), samples, mean);
+    mhe_interval_noise(s, s->nodes - 1);
+}
+
+/* One Kalman step over the leaving node, linearised at its smoothed estimate. It takes only that node's own
+ * readings, so none is counted twice. */
+static void mhe_update_arrival(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    mhe_stage *stage = &e->work.stage[0];
+    mhe_real offset[MHE_NZ];
+    for (int i = 0; i < MHE_NZ; ++i) offset[i] = s->arrival[i] - s->node[0].z[i];
+    mhe_measure(s, 0, 0, stage);
+    for (int r = 0; r < stage->output_rows; ++r) {
+        mhe_row *row = &stage->row[r];
+        mhe_factor_observe(&s->node[0].spread, row);
+        mhe_add(offset, row->target - mhe_dot(row->gradient, offset), row->gain);
+    }
+    mhe_interval_linearise(s, 0, s->arrival, &stage->transition);
+    mhe_multiply(offset, &stage->transition, offset);
+    mhe_add(s->arrival, 1, offset);
+    mhe_factor_predict(&s->node[1].spread, &s->node[0].spread, &stage->transition, &s->node[1].spread);
+    mhe_factor_drop_filters(&s->node[1].spread);
+}
+
+void mhe_window_drop(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    if (MHE_HAS_PRIOR) mhe_update_arrival(e);
+    else s->node[1].spread = s->node[0].spread;
+    memmove(&s->node[0], &s->node[1], (size_t)--s->nodes * sizeof s->node[0]);
+    mhe_set_filters(s, s->node[0].slot, s->arrival);
+}
+
+static void mhe_append_predicted(mhe_state *s, int samples) {
+    mhe_real mean[MHE_NZ];
+    mhe_copy(mean, s->node[s->nodes - 1].z);
+    mhe_propagate(s, s->node[s->nodes - 1].slot, samples, mean, NULL);
+    mhe_window_append(s, samples, mean);
+}
+
+/* Algorithm 3's re-initialisation: nodes at the regular stride, ending at the newest sample. Old nodes from
+ * before the new first node go into the arrival cost, and the others are forgotten. */
+void mhe_window_refill(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    if (s->since_node > MHE_SPAN) {
+        const int older = MHE_ADAPTIVE && s->checkpoint_age < MHE_SPAN;
+        const int age = s->checkpoint_age + older * MHE_CHECKPOINT_PERIOD;
+        mhe_belief *prior = &s->checkpoint[older];
+        mhe_propagate(s, mhe_slot(s->newest, -age), age - MHE_SPAN, prior->mean, MHE_HAS_PRIOR ? &prior->spread : NULL);
+        mhe_window_open(s, mhe_slot(s->newest, -MHE_SPAN), prior);
+    } else {
+        while (s->nodes > 1 && mhe_age(s, s->node[1].slot) >= MHE_SPAN) mhe_window_drop(e);
+        s->nodes = 1;
+        if (mhe_age(s, s->node[0].slot) > MHE_SPAN) {
+            mhe_append_predicted(s, mhe_age(s, s->node[0].slot) - MHE_SPAN);
+            mhe_window_drop(e);
+        }
+    }
+    while (s->nodes < MHE_HORIZON) mhe_append_predicted(s, MHE_STRIDE);
+}
+
+/* Take the solved window's newest node as the estimate. */
+void mhe_window_adopt(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    memcpy(s->live.mean, s->node[s->nodes - 1].z, MHE_N_ESTIMATES * sizeof(mhe_real));
+    s->has_covariance = MHE_COVARIANCE_KIND && e->work.determined;
+    s->live.spread = e->work.posterior;
+    mhe_factor_drop_filters(&s->live.spread);
+    if (MHE_ADAPTIVE) s->checkpoint[0] = s->live;
+    s->since_node = s->checkpoint_age = s->failures = 0;
+    mhe_assess(e);
+}
+
+/* After a sample with no solve. Two checkpoints a window apart always leave one to refill from, however long
+ * the wait, so the history can be short. */
+void mhe_window_checkpoint(mhe_state *s) {
+    if (!MHE_ADAPTIVE || s->checkpoint_age < MHE_CHECKPOINT_PERIOD) return;
+    s->checkpoint[MHE_ADAPTIVE] = s->checkpoint[0];
+    s->checkpoint[0] = s->live;
+    s->checkpoint_age = 0;
+}

@@ -1,0 +1,1 @@
+"""The reference engine: each window is a symbolic NLP. It needs no compiler."""

@@ -1,0 +1,112 @@
+"""The options of each CasADi solver, and what its return codes mean."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+
+from ..solvers import Fatrop, Ipopt, NlpSolver
+from ..status import Status
+from .transcription import Transcription
+
+_PUSH = 1e-9  # off the bounds; IPOPT's default of 1e-3 would swamp a small state
+
+
+def make_solver(name: str, transcription: Transcription, solver: NlpSolver) -> ca.Function:
+    options = {
+        "expand": transcription.is_small,
+        "print_time": False,
+        "show_eval_warnings": False,
+        "error_on_fail": False,
+        "calc_lam_p": False,
+        "no_nlp_grad": True,
+    }
+    if solver.hessian == "gauss-newton":
+        options["hess_lag"] = transcription.gauss_newton_hessian(upper_only=isinstance(solver, Ipopt))
+    if isinstance(solver, Ipopt):
+        return ca.nlpsol(name, "ipopt", transcription.nlp, {**options, "ipopt": _ipopt(solver)})
+    if isinstance(solver, Fatrop):
+        return ca.nlpsol(name, "fatrop", transcription.nlp, options | _fatrop(solver, transcription))
+    return ca.nlpsol(name, "sqpmethod", transcription.nlp, options | _sqp(solver))
+
+
+def _ipopt(solver: NlpSolver) -> dict[str, Any]:
+    options = {
+        "print_level": 0,
+        "sb": "yes",
+        "option_file_name": "",  # a stray ipopt.opt in the working folder must not change results
+        "max_iter": solver.max_iterations,
+        "tol": solver.tolerance,
+        "acceptable_iter": 3,
+        "bound_relax_factor": 0.0,  # a model may be undefined beyond its bounds
+        "bound_push": _PUSH,
+        "bound_frac": _PUSH,
+        "fast_step_computation": "yes",
+        "mumps_scaling": 0,
+        "mumps_permuting_scaling": 0,
+        "mumps_pivot_order": 0,
+        "mumps_mem_percent": 100,
+    }
+    if solver.hessian == "limited-memory":
+        options["hessian_approximation"] = "limited-memory"
+    if solver.warm_start:
+        pushes = ("bound_push", "bound_frac", "mult_bound_push")
+        options |= {"warm_start_init_point": "yes", "mu_init": 1e-6, **{f"warm_start_{push}": _PUSH for push in pushes}}
+    return options
+
+
+def _fatrop(solver: NlpSolver, transcription: Transcription) -> dict[str, Any]:
+    """w_0 is the control of a first stage that has no state."""
+    plan, horizon = transcription.plan, transcription.plan.settings.horizon
+    options = {"print_level": 0, "max_iter": min(solver.max_iterations, 1000), "tol": solver.tolerance}
+    options |= {"bound_push": _PUSH, "bound_frac": _PUSH, "bound_relax_factor": 0.0}
+    if solver.warm_start:
+        options["mu_init"] = 1e-6
+    return {
+        "structure_detection": "manual",
+        "N": horizon,
+        "nx": [0, *[plan.n_variables] * horizon],
+        "nu": [plan.n_estimates, *[len(transcription.noisy)] * (horizon - 1), 0],
+        "ng": [0] * (horizon + 1),
+        "equality": [True] * (horizon * plan.n_variables),
+        "fatrop": options,
+    }
+
+
+def _sqp(solver: NlpSolver) -> dict[str, Any]:
+    quiet = {"print_header": False, "print_iter": False, "print_info": False, "error_on_fail": False}
+    options = {
+        "qpsol": "qrqp",
+        "qpsol_options": quiet,
+        "max_iter": solver.max_iterations,
+        "tol_pr": solver.tolerance,
+        "tol_du": solver.tolerance,
+        "min_step_size": solver.tolerance / 100,
+        "max_iter_ls": 20,
+        "beta": 0.5,
+        "print_header": False,
+        "print_iteration": False,
+        "print_status": False,
+    }
+    return options
+
+
+_STATUS = {
+    "Solve_Succeeded": Status.CONVERGED,
+    "Solved_To_Acceptable_Level": Status.CONVERGED,
+    "Feasible_Point_Found": Status.CONVERGED,
+    "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
+    "Search_Direction_Becomes_Too_Small": Status.STALLED,
+}
+
+
+def outcome(statistics: Mapping[str, Any], solver: NlpSolver) -> tuple[Status, int]:
+    """The status and the number of iterations."""
+    iterations = int(statistics.get("iter_count", 0))
+    if isinstance(solver, Fatrop):
+        if statistics["success"]:
+            return Status.CONVERGED, iterations
+        return Status.ITERATION_LIMIT if iterations >= solver.max_iterations else Status.SOLVER_FAILED, iterations
+    return _STATUS.get(statistics.get("return_status", ""), Status.SOLVER_FAILED), iterations

@@ -1,0 +1,138 @@
+"""Solves a window with the smallest NLP that holds it, and judges the fit."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..plan import Plan
+from ..solvers import NlpSolver
+from ..status import Status
+from .measurement import Measurement
+from .motion import Motion
+from .program import Program
+from .transcription import Transcription
+from .window import Window
+
+_HOLD_WIDTH = 100  # a window with fewer readings than unknowns is held to its start by a prior this many scales wide
+_RANK_TOLERANCE = 1e-18  # a column that adds less of its square than this to those before it is not determined
+_NORMAL_QUANTILE = 3.0902  # 99.9%
+_OUTLIER_CAP = 3.0  # under Huber's loss outliers are expected, so each counts as this many sigma
+_RELINEARISATIONS = 30
+
+
+@dataclass(slots=True)
+class Fit:
+    status: Status
+    iterations: int
+    cost: float = math.nan
+    misfit: float = math.nan  # the chi-square over its 99.9% limit
+    squares: float = math.nan  # of the raw output errors
+    root: np.ndarray | None = None  # of the newest estimate's covariance, if the window determines it
+
+
+class Fitter:
+    def __init__(self, plan: Plan, motion: Motion, measurement: Measurement) -> None:
+        self._plan, self._motion, self._measurement = plan, motion, measurement
+        stride = plan.settings.stride
+        self._sizes = [stride]  # pieces per interval, doubling until the adaptive policy's widest fits
+        while self._sizes[-1] < max(plan.max_gap - 1, 2 * stride, 4):
+            self._sizes.append(2 * self._sizes[-1])
+        self.programs: dict[tuple[int, bool], Program] = {}
+        self.build_time = 0.0
+
+    def program(self, pieces: int, affine: bool = False) -> Program:
+        if (pieces, affine) not in self.programs:
+            start, solver = time.perf_counter(), self._plan.settings.solver
+            assert isinstance(solver, NlpSolver)
+            transcription = Transcription(self._plan, self._motion.piece, self._measurement, pieces, affine)
+            self.programs[pieces, affine] = Program(transcription, solver)
+            self.build_time += time.perf_counter() - start
+        return self.programs[pieces, affine]
+
+    def fit(self, window: Window) -> Fit:
+        """Solve from the nodes' present values."""
+        window.reweigh()
+        hold = self._hold(window)
+        lengths = [len(path) for path in window.paths]
+        long = [index for index, length in enumerate(lengths) if length > self._sizes[-1]]
+        widest = max((length for length in lengths if length <= self._sizes[-1]), default=1)
+        program = self.program(next(size for size in self._sizes if size >= widest), affine=bool(long))
+        iterations = 0
+        for _ in range(_RELINEARISATIONS):
+            program.load(window, hold, self._measurement.weights)
+            before = self._linearise_long_paths(program, window, long) if long else None
+            if not np.isfinite(program.given["p"].sum() + program.given["x0"].sum()):
+                return Fit(Status.SOLVER_FAILED, iterations)
+            status, used = program.solve(window)
+            iterations += used
+            if not status.usable:
+                return Fit(status, iterations)
+            if before is None or np.allclose(window.z[long], before, rtol=1e-7, atol=1e-7 * self._plan.typical.min()):
+                break
+            status = Status.ITERATION_LIMIT
+            if iterations >= self._plan.settings.solver.max_iterations:
+                break
+        return self._review(program, window, Fit(status, iterations, float(program.found["f"][0])))
+
+    def _hold(self, window: Window) -> np.ndarray:
+        plan, estimates = self._plan, self._plan.n_estimates
+        if plan.has_prior:
+            return plan.prior_std
+        window.arrival[:estimates] = window.z[0, :estimates]
+        read = ~np.isnan(window.y[: window.count])
+        # At the first node a filtered reading only repeats the reading.
+        readings = read[0].sum() + read[1:, plan.channel_output].sum()
+        return (readings < estimates) / (_HOLD_WIDTH * np.maximum(np.abs(window.z[0, :estimates]), 1)) ** 2
+
+    def _linearise_long_paths(self, program: Program, window: Window, long: list[int]) -> np.ndarray:
+        program.block["affine"][:] = 0
+        for index in long:
+            z = window.z[index]
+            end, transition = self._motion.linearise(z, window.paths[index])
+            program.block["affine"][index] = np.column_stack([transition - np.eye(len(z)), end - transition @ z]).ravel()
+        return window.z[long]
+
+    def _review(self, program: Program, window: Window, fit: Fit) -> Fit:
+        plan, count, size = self._plan, window.count, self._plan.n_variables
+        results = program.review(program.found["x"], program.given["p"])
+        residuals, fitted, roots, *free = (result.reshape(plan.settings.horizon, -1)[:count] for result in results)
+        errors = window.y[:count] - fitted
+        errors = errors[errors == errors]
+        fit.squares = float(errors @ errors)
+        root: np.ndarray | None = roots[-1].reshape(size, size).T[: plan.n_estimates]
+        if free:
+            root = self._widen(roots[-1].reshape(size, size).T, *free)
+        if root is not None:
+            if not np.abs(root).max() < 1e150:
+                return Fit(Status.SOLVER_FAILED, fit.iterations)
+            fit.root = root.copy() if root.shape[1] == len(root) else np.linalg.qr(root.T, "r").T
+        if plan.covariance_kind:
+            freedom = len(errors) - (0 if plan.has_prior else plan.n_estimates)
+            fit.misfit = self._misfit(residuals[:, : plan.n_outputs], program.disturbance_cost(), freedom)
+        return fit
+
+    def _widen(self, root: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray | None:
+        """With no prior, add what the first node's uncertainty leaves at the newest (de Jong's diffuse filter)."""
+        estimates = self._plan.n_estimates
+        rows = innovations.reshape(len(innovations), estimates, -1).transpose(0, 2, 1).reshape(-1, estimates)
+        if not self._plan.covariance_kind or len(rows) < estimates:
+            return None
+        triangle = np.linalg.qr(rows, "r")
+        if not (np.diag(triangle) ** 2 > _RANK_TOLERANCE * (rows**2).sum(axis=0)).all():
+            return None
+        spread = np.linalg.solve(triangle.T, responses[-1].reshape(estimates, -1)).T
+        return np.hstack([root, spread])[:estimates]
+
+    def _misfit(self, residuals: np.ndarray, disturbance_cost: float, freedom: int) -> float:
+        """By Wilson and Hilferty's approximation. Filtered channels repeat the readings, and are left out."""
+        loss, squares = self._plan.settings.loss, residuals**2
+        if loss:
+            squares = np.minimum(squares, max(loss.threshold, _OUTLIER_CAP) ** 2)
+        count = max(freedom, 1)
+        variance = 2 / (9 * count)
+        limit = count * (1 - variance + _NORMAL_QUANTILE * math.sqrt(variance)) ** 3
+        return (float(squares.sum()) + disturbance_cost) / limit

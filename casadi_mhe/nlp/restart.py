@@ -1,0 +1,50 @@
+"""Escapes local minima: refits the window from draws of the prior."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..plan import Plan
+from ..status import Status
+from .fitting import Fit, Fitter
+from .window import Window
+
+
+def restart(plan: Plan, window: Window, fitter: Fitter, fit: Fit, guess: np.ndarray) -> tuple[Fit, bool]:
+    """The best fit, and whether it agrees with the noise.
+
+    A new fit must halve the cost or agree with the noise, since it gives up all that the arrival cost knew.
+    The prior is centred first on the guess, then, for a state that has travelled since, on the estimate.
+    """
+    best, best_cost = (window.nodes.copy(), window.arrival), fit.cost
+    iterations, agrees = fit.iterations, False
+    centres = guess, window.z[0, : plan.n_estimates].copy()
+    window.set_prior_root(np.diag(plan.prior_std))
+    for centre in centres:
+        window.start_node(0, centre)
+        window.arrival = window.z[0].copy()
+        for draw in plan.draws:
+            if not _simulate_from(window, window.arrival[: plan.n_estimates] + draw):
+                continue
+            trial = fitter.fit(window)
+            iterations += trial.iterations
+            fits = trial.misfit <= 1
+            if trial.status <= Status.ITERATION_LIMIT and trial.cost < best_cost and (fits or trial.cost < fit.cost / 2):
+                best, best_cost, agrees = (window.nodes.copy(), window.arrival), trial.cost, fits
+        if agrees:
+            break
+    window.nodes[:], window.arrival = best
+    final = fitter.fit(window)
+    final.iterations += iterations
+    return final, agrees
+
+
+def _simulate_from(window: Window, start: np.ndarray) -> bool:
+    """Returns whether the simulation stayed finite."""
+    window.start_node(0, start)
+    for index in range(1, window.count):
+        mean = window.predicted(index - 1, int(window.number[index]))
+        if mean is None:
+            return False
+        window.start_node(index, mean)
+    return True

@@ -1,0 +1,50 @@
+"""Kalman steps on square roots S of covariances P = S S', which cannot lose symmetry or go indefinite."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+
+_LARGEST_SCALAR_GRAPH = 16  # variables; beyond it, matrix operations are faster to build and to run
+
+
+def triangular(columns: Any) -> Any:
+    """The lower triangular L with L L' = columns columns', by modified Gram-Schmidt on the rows."""
+    size, result = columns.size1(), []
+    for index in range(size):
+        square = ca.sumsqr(columns[0, :])
+        direction = columns[0, :] * ca.if_else(square < 1e-300, 0, 1 / ca.sqrt(square))
+        shares = ca.mtimes(columns, direction.T)
+        result.append(ca.vertcat(type(columns)(index, 1), shares))
+        if index + 1 < size:
+            columns = columns[1:, :] - ca.mtimes(shares[1:], direction)
+    return ca.horzcat(*result)
+
+
+def observe(root: Any, means: Any, gradients: Any, targets: Any) -> tuple[Any, Any, Any]:
+    """Condition on the rows of gradients @ mean = targets, each with unit noise (Potter's update).
+
+    Each column of `means` goes with a column of `targets`. Also returns the whitened innovations.
+    """
+    innovations = []
+    for row in range(gradients.size1()):
+        gradient = gradients[row, :]
+        spread = ca.mtimes(gradient, root)
+        variance = 1 + ca.sumsqr(spread)
+        gain = ca.mtimes(root, spread.T) / variance
+        innovation = targets[row, :] - ca.mtimes(gradient, means)
+        means = means + ca.mtimes(gain, innovation)
+        root = root - ca.mtimes(gain / (1 + 1 / ca.sqrt(variance)), spread)
+        innovations.append(innovation / ca.sqrt(variance))
+    return root, means, ca.vertcat(*innovations)
+
+
+def predict(root: Any, transition: Any, noise: Any) -> Any:
+    return triangular(ca.horzcat(ca.mtimes(transition, root), noise))
+
+
+def matrix_function(name: str, inputs: list[ca.MX], outputs: list[ca.MX], size: int) -> ca.Function:
+    """A function with dense outputs, on matrices of about `size` rows."""
+    function = ca.Function(name, inputs, [ca.densify(output) for output in outputs])
+    return function.expand() if size <= _LARGEST_SCALAR_GRAPH else function

@@ -1,0 +1,152 @@
+"""The buffer of nodes and its arrival cost."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ..buffered import Buffered
+from ..plan import Plan
+from . import roots
+from .history import SampleHistory
+from .measurement import Measurement
+from .motion import Belief, Motion
+
+
+class Window:
+    """The model asks that z = origin + root @ w at each node, at the cost |w|^2.
+
+    The origin is the node before, carried along `path`, and root is that of the process noise. For the
+    first node they are `arrival` and the root of the arrival cost. `pull` is half the multiplier of that
+    equation, so w = root' @ pull at the optimum, and `push` is the multiplier of the bounds.
+    """
+
+    def __init__(self, plan: Plan, history: SampleHistory, motion: Motion, measurement: Measurement) -> None:
+        self._plan, self._history, self._motion, self._measurement = plan, history, motion, measurement
+        size = plan.n_variables
+        shapes = {"z": (size,), "pull": (size,), "push": (size,), "root": (size, size)}
+        shapes |= {"reading": (measurement.width,), "y": (plan.n_outputs,), "number": ()}
+        fields = [(name, "i8" if name == "number" else "f8", shape) for name, shape in shapes.items()]
+        self.nodes = np.zeros(plan.settings.horizon + 1, fields)
+        self.z, self.pull, self.push, self.root, self.reading, self.y, self.number = (self.nodes[n] for n in shapes)
+        self.count = 0
+        self.paths: list[np.ndarray] = []  # from each node to the next
+        self.arrival = np.zeros(size)
+        self._arrival_step = Buffered(self._arrival_function())
+
+    @property
+    def newest(self) -> int:
+        return int(self.number[self.count - 1])
+
+    def open(self, number: int, prior: Belief) -> None:
+        """Begin a window of one node, given the belief there before its readings."""
+        self.count, self.paths = 0, []
+        self._new_node(number, prior.mean)
+        self.arrival = self.z[0].copy()
+        self.set_prior_root(prior.root * self._plan.has_prior)
+
+    def set_prior_root(self, root: np.ndarray) -> None:
+        self.root[0] = 0
+        self.root[0, : len(root), : len(root)] = root
+
+    def append(self, number: int, mean: np.ndarray) -> None:
+        self.paths.append(self._motion.path(self.newest, number))
+        self.root[self.count] = self._motion.noise(self.z[self.count - 1], self.paths[-1])
+        self._new_node(number, mean)
+
+    def drop(self) -> None:
+        if self._plan.has_prior:
+            self._update_arrival()
+        else:
+            self.root[1] = 0
+        self.nodes[:-1] = self.nodes[1:]
+        self.count -= 1
+        del self.paths[0]
+        self.arrival[self._plan.n_estimates :] = self._history[self.number[0]].filter
+
+    def refill(self, checkpoints: list[tuple[int, Belief]]) -> None:
+        """Algorithm 3's re-initialisation: nodes at the regular stride, ending at the newest sample.
+
+        Old nodes from before the new first node go into the arrival cost, and the others are forgotten.
+        """
+        plan = self._plan
+        first = self._history.newest - plan.span
+        if first > self.newest:
+            number, belief = next(item for item in checkpoints if item[0] <= first)
+            self.open(first, self._motion.propagate(belief, number, first, plan.has_prior) or belief)
+        else:
+            while self.count > 1 and self.number[1] <= first:
+                self.drop()
+            self.count, self.paths = 1, []
+            if self.number[0] < first:
+                self._append_predicted(first)
+                self.drop()
+        while self.count < plan.settings.horizon:
+            self._append_predicted(self.newest + plan.settings.stride)
+
+    def start_node(self, index: int, estimate: np.ndarray) -> None:
+        """Start a node afresh from an estimate, with directly measured states at their readings."""
+        plan, sample = self._plan, self._history[self.number[index]]
+        readings = np.append(sample.y, np.nan)[plan.measured_by]
+        self.z[index] = [*plan.clip(np.where(np.isnan(readings), estimate, readings)), *sample.filter]
+        self.pull[index] = self.push[index] = 0
+
+    def predicted(self, index: int, number: int) -> np.ndarray | None:
+        """The estimate of a node, carried to a later sample."""
+        belief = Belief(self.z[index, : self._plan.n_estimates], np.diag(self._plan.prior_std))
+        moved = self._motion.propagate(belief, int(self.number[index]), number, with_spread=False)
+        return None if moved is None else moved.mean
+
+    def reread(self) -> None:
+        """Take up readings that changed in the history."""
+        for index in range(self.count):
+            self._read(index)
+            if index and self._plan.n_filter_states:
+                self.paths[index - 1] = self._motion.path(self.number[index - 1], self.number[index])
+                self.root[index] = self._motion.noise(self.z[index - 1], self.paths[index - 1])
+
+    def reweigh(self) -> None:
+        """Give each node the W_j of its position; the newest has the last."""
+        for index in range(self.count if len(self._plan.output_covariance) > 1 else 0):
+            self._read(index, index + self._plan.settings.horizon - self.count)
+
+    def _new_node(self, number: int, mean: np.ndarray) -> None:
+        index = self.count
+        self.count += 1
+        self.number[index] = number
+        # Filter states start from the filter on the readings, which on exact data are the true ones.
+        self.z[index] = [*mean, *self._history[number].filter]
+        self.pull[index] = 0
+        self.push[index] = self.push[index - 1] if index else 0
+        self._read(index)
+
+    def _read(self, index: int, position: int = 0) -> None:
+        sample = self._history[self.number[index]]
+        self.reading[index], self.y[index] = self._measurement.reading(sample, position), sample.y
+
+    def _append_predicted(self, number: int) -> None:
+        mean = self.predicted(self.count - 1, number)
+        self.append(number, np.full(self._plan.n_estimates, np.nan) if mean is None else mean)
+
+    def _update_arrival(self) -> None:
+        if len(self._plan.output_covariance) > 1:
+            self._read(0)
+        end, transition = self._motion.linearise(self.z[0], self.paths[0])
+        arguments = self.z[0], self.reading[0], self.arrival, self.root[0].T, end, transition.T, self.root[1].T
+        arrival, root = self._arrival_step(*arguments)
+        self.arrival, self.root[1] = arrival.copy(), root.T
+
+    def _arrival_function(self) -> ca.Function:
+        """One Kalman step over the leaving node, linearised at its smoothed estimate.
+
+        It takes only that node's own readings, so none is counted twice.
+        """
+        plan, size = self._plan, self._plan.n_variables
+        z, arrival, end = (ca.MX.sym(name, size) for name in ("z", "arrival", "end"))
+        root, transition, noise = (ca.MX.sym(name, size, size) for name in ("root", "transition", "noise"))
+        reading = ca.MX.sym("reading", self._measurement.width)
+        gradients, targets, _, _ = self._measurement.rows(z, reading)
+        filtered, offset, _ = roots.observe(root, arrival - z, gradients[: plan.n_outputs, :], targets)
+        following = roots.predict(filtered, transition[: plan.n_estimates, :], noise[: plan.n_estimates, :])
+        outputs = [end + ca.mtimes(transition, offset), ca.diagcat(following, ca.MX(*[plan.n_filter_states] * 2))]
+        return roots.matrix_function("arrival", [z, reading, arrival, root, end, transition, noise], outputs, size)

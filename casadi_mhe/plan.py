@@ -1,0 +1,172 @@
+"""A model and its settings, checked against each other and resolved into the arrays the engines use."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+
+import casadi as ca
+import numpy as np
+
+from . import limits, validation
+from .errors import InputError
+from .model import Model
+from .settings import Settings, Spread
+from .stage import Stage
+from .status import CovarianceKind
+
+
+class Plan:
+    def __init__(self, model: Model, settings: Settings) -> None:
+        validation.instance("model", model, Model, "a Model")
+        validation.instance("settings", settings, Settings, "a Settings")
+        validation.known("estimate", settings.estimate, model.parameters, "a parameter")
+        if model.discrete and settings.substeps != 1:
+            raise InputError(f"substeps is {settings.substeps}, but a discrete model has no RK4 steps: leave it out")
+        self.model, self.settings = model, settings
+        self.names = (*model.states, *settings.estimate)
+        self.stage = Stage(model, settings.estimate, settings.filters)
+
+        self.n_states, self.n_inputs = len(model.states), len(model.inputs)
+        self.n_outputs, self.n_estimates = len(model.output_names), len(self.names)
+        self.n_filter_states = len(self.stage.filter_start)
+        self.n_variables = self.n_estimates + self.n_filter_states
+        self.n_channels = self.n_outputs + len(self.stage.filtered)
+        validation.whole("the number of states, estimated parameters and filter states", self.n_variables, 1, limits.VARIABLES)
+        validation.whole("the number of outputs and filtered outputs", self.n_channels, 1, limits.CHANNELS)
+
+        self._check_names()
+        self._resolve_start()
+        self._resolve_noise()
+        self._resolve_sampling()
+        self._resolve_filter_noise()
+        self.draws = self._prior_draws()
+
+    def clip(self, estimate: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(estimate, self.lower), self.upper) if len(self.bounded) else estimate
+
+    def _check_names(self) -> None:
+        for field in ("guess", "prior_std", "process_std", "bounds"):
+            given = getattr(self.settings, field)
+            for name in given if isinstance(given, Mapping) else ():
+                if name in self.model.parameters and name not in self.names:
+                    raise InputError(f"{field} names {name!r}, a parameter that is not estimated: add it to estimate")
+                validation.known(field, [name], self.names, "a state or an estimated parameter")
+
+    def _resolve_start(self) -> None:
+        model, settings = self.model, self.settings
+        bounds = [settings.bounds.get(name, (None, None)) for name in self.names]
+        self.lower = np.array([-np.inf if lower is None else lower for lower, _ in bounds])
+        self.upper = np.array([np.inf if upper is None else upper for _, upper in bounds])
+        self.bounded = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
+
+        given = {**model.parameters, **settings.guess}
+        guess = np.array([given.get(name, 0.0) for name in self.names])
+        self.guess = np.clip(guess, self.lower, self.upper)
+        for name, value, inside in zip(self.names, guess, self.guess, strict=True):
+            if name in given and value != inside:
+                raise InputError(f"the guess for {name!r} is {value}, outside its bounds {settings.bounds[name]}")
+        # For each estimate, the output that measures it directly, or -1.
+        outputs = model.output_names
+        self.measured_by = np.array([outputs.index(name) if name in outputs else -1 for name in self.names])
+        self.starts_at_reading = np.array([name in outputs and name not in given for name in self.names])
+
+    def _resolve_noise(self) -> None:
+        settings, outputs = self.settings, self.model.output_names
+        self.has_prior = settings.prior_std is not None
+        self.prior_std = _complete("prior_std", settings.prior_std, self.names, 0.0)
+        process = settings.process_std or {}
+        by_name = process if isinstance(process, Mapping) else dict.fromkeys(self.model.states, process)
+        self.process_std = np.array([by_name.get(name, 0.0) for name in self.names])
+        self.has_process_noise = bool(self.process_std.any())
+        # The size below which a value counts as zero, for tolerances and damping.
+        size = np.maximum(np.abs(self.guess), self.prior_std)
+        self.typical = np.where(size > 0, np.minimum(size, 1.0), 1.0)
+
+        # The covariance of the outputs, W_j^-1: one for all positions in the window, or one for each.
+        self.noise_is_stated = settings.measurement_std is not None or settings.measurement_weights is not None
+        if settings.measurement_weights is None:
+            if isinstance(settings.measurement_std, Mapping):
+                validation.known("measurement_std", settings.measurement_std, outputs, "an output")
+            std = _complete("measurement_std", settings.measurement_std, outputs, 1.0)
+            self.output_covariance = np.diag(std**2)[None]
+        else:
+            weights = np.array(settings.measurement_weights, ndmin=3)
+            if weights.shape[-1] != len(outputs):
+                raise InputError(
+                    f"measurement_weights has {weights.shape[-1]} rows, but needs one for each output of {list(outputs)}"
+                )
+            covariance = np.linalg.inv(weights[:1] if (weights == weights[0]).all() else weights)
+            self.output_covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
+        self.output_std = np.sqrt(np.diag(self.output_covariance[-1]))
+        uniform = len(self.output_covariance) == 1
+        self.noise_is_diagonal = uniform and np.count_nonzero(self.output_covariance) == len(outputs)
+
+        self.covariance_kind = CovarianceKind.NONE
+        if self.noise_is_stated:
+            exact = uniform and not settings.filters
+            self.covariance_kind = CovarianceKind.LINEARISED if exact else CovarianceKind.APPROXIMATE
+
+    def _resolve_sampling(self) -> None:
+        horizon, stride, sampling = self.settings.horizon, self.settings.stride, self.settings.sampling
+        self.span = (horizon - 1) * stride  # samples from the first node to the last, evenly spaced
+        self.min_richness = self.min_residual = 0.0
+        self.max_gap = stride + 1
+        self.history = self.span + stride + 1
+        if sampling:
+            # Noise alone gives a delta_k of about 1.1 N sigma and a d_V of about sqrt(N + 1) sigma.
+            noise = float(np.linalg.norm(self.output_std))
+            richness, residual = sampling.min_richness, sampling.min_residual
+            self.min_richness = 4 * horizon * noise if richness is None else richness
+            self.min_residual = 1.5 * math.sqrt(horizon + 1) * noise if residual is None else residual
+            self.max_gap = sampling.max_gap or 4 * stride
+            # Room for a window at its widest, then a wait: until max_gap, or back to the older checkpoint.
+            widest = max(stride, self.max_gap - 1)
+            self.history = (horizon - 1) * widest + max(widest, 2 * self.span, 2) + 2
+        what = "the number of samples that a window needs (horizon times stride, or times max_gap)"
+        validation.whole(what, self.history, 1, limits.HISTORY_SAMPLES)
+
+    def _resolve_filter_noise(self) -> None:
+        """A filtered channel's default std is what the sensor noise builds up in it over one window."""
+        stds = list(self.output_std)
+        for item, output in self.stage.filtered:
+            start = np.array(item._start())
+            state, y = ca.SX.sym("state", len(start)), ca.SX.sym("y")
+            response = ca.vertcat(*item._advance(state, y, ca.SX(self.settings.dt)))
+            slopes = ca.Function("slopes", [state, y], [ca.jacobian(response, ca.vertcat(state, y))])
+            system = slopes(start, 0.0).full()  # [[A, B], [C, D]]
+            impulse, variance = system[:, -1], 0.0
+            with np.errstate(all="ignore"):
+                for _ in range(self.span + 1):
+                    variance += impulse[-1] ** 2
+                    impulse = system[:, :-1] @ impulse[:-1]
+            gain = math.sqrt(variance) if 0 < variance < math.inf else 1.0
+            stds.append(item.std or gain * self.output_std[output])
+        self.channel_std = np.array(stds)
+        self.channel_output = np.array([*range(self.n_outputs), *(output for _, output in self.stage.filtered)])
+
+    def _prior_draws(self) -> np.ndarray:
+        """Offsets of the restarts from the prior mean: a Latin hypercube of the normal prior."""
+        recovery = self.settings.recovery
+        if recovery is None:
+            return np.zeros((0, self.n_estimates))
+        random = np.random.RandomState(recovery.seed)  # NumPy guarantees this stream across releases
+        quantiles = [NormalDist().inv_cdf((index + 0.5) / recovery.starts) for index in range(recovery.starts)]
+        return np.column_stack([std * random.permutation(quantiles) for std in self.prior_std])
+
+
+def _complete(what: str, spread: Spread, names: Sequence[str], default: float) -> np.ndarray:
+    """A standard deviation for every name."""
+    if not isinstance(spread, Mapping):
+        return np.full(len(names), default if spread is None else spread)
+    for name in names:
+        if name not in spread:
+            raise InputError(f"{what} omits {name!r}, but needs a value for each of {list(names)}")
+    return np.array([spread[name] for name in names])
+
+
+def gap_pieces(interval: float, dt: float, discrete: bool) -> int:
+    """How many equal steps of about dt cross the time between two samples."""
+    steps = interval / dt
+    return max(1, math.floor(steps + 0.5) if discrete else math.ceil(steps - 0.25))

@@ -1,0 +1,174 @@
+"""What the estimator returns. Both are views of the rows of numbers that the engines write."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar, overload
+
+import numpy as np
+
+from .status import FIRST_UNUSABLE, CovarianceKind, Status
+from .validation import suggestion
+
+Value = TypeVar("Value")
+
+
+class Column(enum.IntEnum):
+    """A row holds these, then x, the predicted outputs and the covariance. host.c writes the same order."""
+
+    T = 0
+    STATUS = enum.auto()
+    SOLVED = enum.auto()
+    ITERATIONS = enum.auto()
+    COST = enum.auto()
+    RICHNESS = enum.auto()
+    RESIDUAL = enum.auto()
+    MISFIT = enum.auto()
+    RESTARTED = enum.auto()
+    COVARIANCE_KIND = enum.auto()
+    SOLVE_TIME = enum.auto()
+    STEP_TIME = enum.auto()
+
+
+class Layout:
+    def __init__(self, names: tuple[str, ...], output_names: tuple[str, ...]) -> None:
+        self.names, self.output_names = names, output_names
+        self.x = slice(len(Column), len(Column) + len(names))
+        self.predicted = slice(self.x.stop, self.x.stop + len(output_names))
+        self.covariance = slice(self.predicted.stop, self.predicted.stop + len(names) ** 2)
+        self.width = self.covariance.stop
+        self._columns = {name: self.x.start + index for index, name in enumerate(names)}
+
+    def column(self, name: str) -> int:
+        if name not in self._columns:
+            raise KeyError(f"{name!r} is not estimated. {suggestion(name, self.names)}")
+        return self._columns[name]
+
+
+class _Field(Generic[Value]):
+    """An attribute that reads one column."""
+
+    def __init__(self, column: Column, convert: Callable[[Any], Value]) -> None:
+        self._index, self._convert = (..., int(column)), convert
+
+    def __get__(self, result: Any, owner: type) -> Value:
+        return self if result is None else self._convert(result._rows[self._index])  # type: ignore[return-value]
+
+
+def _members(kind: type[enum.IntEnum]) -> Callable[[np.ndarray], np.ndarray]:
+    table = np.empty(max(kind) + 1, dtype=object)
+    for member in kind:
+        table[member] = member
+    return lambda codes: table[codes.astype(int)]
+
+
+class _Result:
+    __slots__ = ("_layout", "_rows")
+
+    def __init__(self, layout: Layout, rows: np.ndarray) -> None:
+        self._layout = layout
+        self._rows = rows
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The order of `x`: the states, then the estimated parameters."""
+        return self._layout.names
+
+    @property
+    def x(self) -> np.ndarray:
+        return self._rows[..., self._layout.x]
+
+    @property
+    def predicted(self) -> np.ndarray:
+        """The outputs that the estimator expected before it saw the sample."""
+        return self._rows[..., self._layout.predicted]
+
+    @property
+    def std(self) -> np.ndarray:
+        """Standard deviations of `x`; NaN where there is no covariance."""
+        return np.sqrt(self._rows[..., self._layout.covariance][..., :: len(self.names) + 1])
+
+    def _covariance(self) -> np.ndarray:
+        size = len(self.names)
+        return self._rows[..., self._layout.covariance].reshape(*self._rows.shape[:-1], size, size)
+
+
+class Estimate(_Result):
+    """The estimate at one sample. `estimate["name"]` is one state or parameter."""
+
+    __slots__ = ()
+
+    t = _Field(Column.T, float)
+    status = _Field(Column.STATUS, lambda code: Status(int(code)))
+    usable = _Field(Column.STATUS, lambda code: bool(code < FIRST_UNUSABLE))
+    solved = _Field(Column.SOLVED, bool)
+    iterations = _Field(Column.ITERATIONS, int)
+    cost = _Field(Column.COST, float)
+    richness = _Field(Column.RICHNESS, float)
+    residual = _Field(Column.RESIDUAL, float)
+    misfit = _Field(Column.MISFIT, float)
+    consistent = _Field(Column.MISFIT, lambda misfit: not misfit > 1)
+    restarted = _Field(Column.RESTARTED, bool)
+    covariance_kind = _Field(Column.COVARIANCE_KIND, lambda code: CovarianceKind(int(code)))
+    solve_time = _Field(Column.SOLVE_TIME, float)
+    step_time = _Field(Column.STEP_TIME, float)
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """None where there is no meaningful covariance."""
+        return self._covariance() if self.covariance_kind else None
+
+    def __getitem__(self, name: str) -> float:
+        return float(self._rows[self._layout.column(name)])
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, self.x, strict=True))
+        return f"Estimate(t={self.t:.10g}, {values}, status={self.status})"
+
+
+class History(_Result):
+    """The fields of `Estimate`, one row a sample. Index it by name, by sample or by slice."""
+
+    __slots__ = ()
+
+    t = _Field(Column.T, np.asarray)
+    status = _Field(Column.STATUS, _members(Status))
+    usable = _Field(Column.STATUS, lambda codes: codes < FIRST_UNUSABLE)
+    solved = _Field(Column.SOLVED, lambda flags: flags != 0)
+    iterations = _Field(Column.ITERATIONS, lambda counts: counts.astype(int))
+    cost = _Field(Column.COST, np.asarray)
+    richness = _Field(Column.RICHNESS, np.asarray)
+    residual = _Field(Column.RESIDUAL, np.asarray)
+    misfit = _Field(Column.MISFIT, np.asarray)
+    consistent = _Field(Column.MISFIT, lambda misfit: ~(misfit > 1))
+    restarted = _Field(Column.RESTARTED, lambda flags: flags != 0)
+    covariance_kind = _Field(Column.COVARIANCE_KIND, _members(CovarianceKind))
+    solve_time = _Field(Column.SOLVE_TIME, np.asarray)
+    step_time = _Field(Column.STEP_TIME, np.asarray)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Samples x n x n; NaN where there is no meaningful covariance."""
+        return self._covariance()
+
+    @overload
+    def __getitem__(self, key: str) -> np.ndarray: ...
+    @overload
+    def __getitem__(self, key: int) -> Estimate: ...
+    @overload
+    def __getitem__(self, key: slice | np.ndarray) -> History: ...
+    def __getitem__(self, key: str | int | slice | np.ndarray) -> np.ndarray | Estimate | History:
+        if isinstance(key, str):
+            return self._rows[:, self._layout.column(key)]
+        rows = self._rows[key]
+        return Estimate(self._layout, rows) if rows.ndim == 1 else History(self._layout, rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return (Estimate(self._layout, row) for row in self._rows)
+
+    def __repr__(self) -> str:
+        return f"History({len(self)} samples of {', '.join(self.names)})"

@@ -1,0 +1,134 @@
+"""How to estimate: the window, the noise, the bounds and the algorithm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from . import limits, validation
+from .errors import InputError
+from .filters import OutputFilter
+from .robust import Huber, Multistart
+from .sampling import AdaptiveSampling
+from .solvers import Ipopt, Solver
+
+Spread = Mapping[str, float] | float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything but the model. docs/reference.md describes each field.
+
+    Values are checked here; names are checked against the model by `Estimator` and `Problem`.
+    """
+
+    dt: float
+    horizon: int
+    guess: Mapping[str, float] = field(default_factory=dict)
+    estimate: Sequence[str] = ()
+    prior_std: Spread = None
+    process_std: Spread = None
+    measurement_std: Spread = None
+    measurement_weights: Any = None
+    bounds: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    stride: int = 1
+    substeps: int = 1
+    filters: Sequence[OutputFilter] = ()
+    sampling: AdaptiveSampling | None = None
+    solver: Solver = field(default_factory=Ipopt)
+    loss: Huber | None = None
+    recovery: Multistart | None = None
+
+    def __post_init__(self) -> None:
+        validation.assign(
+            self,
+            dt=validation.positive("dt", self.dt),
+            horizon=validation.whole("horizon", self.horizon, 1, limits.HORIZON),
+            stride=validation.whole("stride", self.stride, 1, limits.HISTORY_SAMPLES),
+            substeps=validation.whole("substeps", self.substeps, 1, limits.SUBSTEPS),
+            guess=validation.by_name("guess", self.guess, validation.finite),
+            estimate=validation.names("estimate", self.estimate),
+            prior_std=_spread("prior_std", self.prior_std, validation.non_negative),
+            process_std=_spread("process_std", self.process_std, validation.non_negative),
+            measurement_std=_spread("measurement_std", self.measurement_std, validation.positive),
+            measurement_weights=_weights(self.measurement_weights, self.horizon),
+            bounds=validation.by_name("bounds", self.bounds, _bound),
+            filters=validation.sequence("filters", self.filters, "[DirtyDerivative(0.1)]"),
+        )
+        for item in self.filters:
+            validation.instance("a filter", item, OutputFilter, "a DirtyDerivative, LossyIntegrator or Filter")
+        validation.instance("solver", self.solver, Solver, "Ipopt(), Fatrop(), Sqp() or GaussNewton()")
+        for name, kind in (("sampling", AdaptiveSampling), ("loss", Huber), ("recovery", Multistart)):
+            validation.instance(name, getattr(self, name), (kind, type(None)), f"{kind.__name__}(...) or None")
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.measurement_std is not None and self.measurement_weights is not None:
+            raise InputError("measurement_std and measurement_weights say the same thing: give only one")
+        if self.measurement_std is None and self.measurement_weights is None:
+            for name in ("prior_std", "process_std", "loss"):
+                if getattr(self, name) is not None:
+                    raise InputError(f"{name} is weighed against the sensor noise: give measurement_std too")
+            if self.sampling and None in (self.sampling.min_richness, self.sampling.min_residual):
+                raise InputError("sampling needs both min_richness and min_residual, or else measurement_std")
+        if self.recovery and self.prior_std is None:
+            raise InputError("recovery draws its starts from the prior: give prior_std too")
+        if self.sampling and self.sampling.max_gap is not None and self.sampling.max_gap < self.stride:
+            raise InputError(f"max_gap is {self.sampling.max_gap}, but must be at least stride, {self.stride}")
+
+
+def _spread(what: str, value: Any, rule: Callable[[str, Any], float]) -> Spread:
+    """Standard deviations: by name, or one number for all."""
+
+    def squarable(name: str, std: Any) -> float:
+        if rule(name, std) != 0 and not 1e-100 <= std <= 1e100:
+            raise InputError(f"{name} is {std!r}, but must be between 1e-100 and 1e100")
+        return float(std)
+
+    if value is None:
+        return None
+    if validation.is_number(value):
+        return squarable(what, value)
+    return validation.by_name(what, value, squarable) or None
+
+
+def _bound(what: str, value: Any) -> tuple[float | None, float | None]:
+    pair = validation.sequence(what, value, "(0.0, None)")
+    if len(pair) != 2:
+        raise InputError(f"{what} is {value!r}, but must be (lower, upper), with None for no bound")
+    lower, upper = (
+        None if side is None or side == unbounded else validation.finite(what, side)
+        for side, unbounded in zip(pair, (-np.inf, np.inf), strict=True)
+    )
+    if lower is not None and upper is not None and lower >= upper:
+        raise InputError(f"{what} is {value!r}, but the lower bound must be below the upper")
+    return lower, upper
+
+
+def _weights(value: Any, horizon: int) -> Any:
+    """The paper's W_j as nested tuples: one matrix, or one for each position, oldest first."""
+    if value is None:
+        return None
+    try:
+        weights = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"measurement_weights is {value!r}, but must be a matrix of numbers") from None
+    shape = weights.shape
+    if weights.size == 0 or len(shape) < 2 or shape[-1] != shape[-2] or shape[:-2] not in ((), (horizon,)):
+        raise InputError(
+            f"measurement_weights has shape {shape}, but must be one square matrix or horizon = {horizon} of them"
+        )
+    for matrix in weights.reshape(-1, *shape[-2:]):
+        symmetric = np.isfinite(matrix).all() and np.abs(matrix - matrix.T).max() <= 1e-9 * np.abs(matrix).max()
+        if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise InputError(
+                f"measurement_weights has {matrix.tolist()}, but must be symmetric and positive definite"
+            )
+    return _nested_tuples(weights)
+
+
+def _nested_tuples(array: np.ndarray) -> Any:
+    return tuple(map(_nested_tuples, array)) if array.ndim else float(array)

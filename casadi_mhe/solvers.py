@@ -1,0 +1,81 @@
+"""The optimisers that can solve a window."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from . import limits, validation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver:
+    """`max_iterations` is the paper's K. Without `warm_start` each solve starts from the first guess."""
+
+    name: ClassVar[str]
+    max_iterations: int = 100
+    tolerance: float = 1e-8
+    warm_start: bool = True
+
+    def __post_init__(self) -> None:
+        validation.flag("warm_start", self.warm_start)
+        validation.assign(
+            self,
+            max_iterations=validation.whole("max_iterations", self.max_iterations, 1, limits.ITERATIONS),
+            tolerance=validation.positive("tolerance", self.tolerance),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class NlpSolver(Solver):
+    """A solver of the symbolic multiple-shooting NLP."""
+
+    hessians: ClassVar[tuple[str, ...]] = ("exact", "gauss-newton")
+    hessian: str = "exact"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        validation.one_of(f"the hessian of {self.name}", self.hessian, self.hessians)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ipopt(NlpSolver):
+    """IPOPT: the default and the reference."""
+
+    name: ClassVar[str] = "ipopt"
+    hessians: ClassVar[tuple[str, ...]] = ("exact", "gauss-newton", "limited-memory")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fatrop(NlpSolver):
+    """An interior-point method that exploits the window's stage structure."""
+
+    name: ClassVar[str] = "fatrop"
+    hessians: ClassVar[tuple[str, ...]] = ("exact",)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sqp(NlpSolver):
+    """CasADi's SQP method over its active-set QP solver."""
+
+    name: ClassVar[str] = "sqp"
+    hessian: str = "gauss-newton"
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussNewton(Solver):
+    """The compiled engine. `max_iterations=1` is the real-time iteration."""
+
+    name: ClassVar[str] = "gauss-newton"
+
+
+SOLVERS: dict[str, type[Solver]] = {kind.name: kind for kind in (Ipopt, Fatrop, Sqp, GaussNewton)}
+
+
+def solver_named(name: str, like: Solver) -> Solver:
+    """The solver of that name, with the iteration limit, tolerance and warm start of `like`."""
+    validation.one_of("solver", name, SOLVERS)
+    if name == like.name:
+        return like
+    kind = SOLVERS[name]
+    return kind(max_iterations=like.max_iterations, tolerance=like.tolerance, warm_start=like.warm_start)
