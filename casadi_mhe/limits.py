@@ -10,5 +10,5 @@ HISTORY_SAMPLES = 100_000  # raw samples that one window may need
 GAP_STEPS = 100_000  # time between two samples, in units of dt
 WORKSPACE_BYTES = 2**30
 RESULT_BYTES = 2**32  # of one call to `run`
-LOG_BYTES = 2**29
+LOG_BYTES = 2**28
 SIMULATED_SAMPLES = 10_000_000

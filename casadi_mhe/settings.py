@@ -51,9 +51,9 @@ class Settings:
             substeps=validation.whole("substeps", self.substeps, 1, limits.SUBSTEPS),
             guess=validation.by_name("guess", self.guess, validation.finite),
             estimate=validation.names("estimate", self.estimate),
-            prior_std=_spread("prior_std", self.prior_std, validation.non_negative),
-            process_std=_spread("process_std", self.process_std, validation.non_negative),
-            measurement_std=_spread("measurement_std", self.measurement_std, validation.positive),
+            prior_std=spread("prior_std", self.prior_std, validation.non_negative),
+            process_std=spread("process_std", self.process_std, validation.non_negative),
+            measurement_std=spread("measurement_std", self.measurement_std, validation.positive),
             measurement_weights=_weights(self.measurement_weights, self.horizon),
             bounds=validation.by_name("bounds", self.bounds, _bound),
             filters=validation.sequence("filters", self.filters, "[DirtyDerivative(0.1)]"),
@@ -80,7 +80,7 @@ class Settings:
             raise InputError(f"max_gap is {self.sampling.max_gap}, but must be at least stride, {self.stride}")
 
 
-def _spread(what: str, value: Any, rule: Callable[[str, Any], float]) -> Spread:
+def spread(what: str, value: Any, rule: Callable[[str, Any], float]) -> Spread:
     """Standard deviations: by name, or one number for all."""
 
     def squarable(name: str, std: Any) -> float:

@@ -58,17 +58,17 @@ def _ipopt(solver: NlpSolver) -> dict[str, Any]:
 
 
 def _fatrop(solver: NlpSolver, transcription: Transcription) -> dict[str, Any]:
-    """w_0 is the control of a first stage that has no state."""
+    """w_0 is the state of a stage before the first node."""
     plan, horizon = transcription.plan, transcription.plan.settings.horizon
     options = {"print_level": 0, "max_iter": min(solver.max_iterations, 1000), "tol": solver.tolerance}
-    options |= {"bound_push": _PUSH, "bound_frac": _PUSH, "bound_relax_factor": 0.0}
+    options |= {"bound_push": _PUSH, "bound_frac": _PUSH}
     if solver.warm_start:
         options["mu_init"] = 1e-6
     return {
         "structure_detection": "manual",
         "N": horizon,
-        "nx": [0, *[plan.n_variables] * horizon],
-        "nu": [plan.n_estimates, *[len(transcription.noisy)] * (horizon - 1), 0],
+        "nx": [plan.n_estimates, *[plan.n_variables] * horizon],
+        "nu": [0, *[len(transcription.noisy)] * (horizon - 1), 0],
         "ng": [0] * (horizon + 1),
         "equality": [True] * (horizon * plan.n_variables),
         "fatrop": options,
@@ -100,13 +100,13 @@ _STATUS = {
     "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
     "Search_Direction_Becomes_Too_Small": Status.STALLED,
 }
+_FATROP_STATUS = {0: Status.CONVERGED, 1: Status.ITERATION_LIMIT, 2: Status.CONVERGED}
 
 
 def outcome(statistics: Mapping[str, Any], solver: NlpSolver) -> tuple[Status, int]:
     """The status and the number of iterations."""
     iterations = int(statistics.get("iter_count", 0))
     if isinstance(solver, Fatrop):
-        if statistics["success"]:
-            return Status.CONVERGED, iterations
-        return Status.ITERATION_LIMIT if iterations >= solver.max_iterations else Status.SOLVER_FAILED, iterations
+        status = _FATROP_STATUS.get(statistics["fatrop"]["return_flag"], Status.SOLVER_FAILED)
+        return status, solver.max_iterations if status is Status.ITERATION_LIMIT else iterations
     return _STATUS.get(statistics.get("return_status", ""), Status.SOLVER_FAILED), iterations

@@ -1,0 +1,143 @@
+"""A model with its settings, variants and simulated scenario; and the files that define them."""
+
+from __future__ import annotations
+
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from . import validation
+from .errors import InputError
+from .files import PathLike
+from .model import Model
+from .plan import Plan
+from .settings import Settings, Spread, spread
+
+Signal = float | Callable[[float], float]
+DEFAULT_VARIANT = "default"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """The truth that `simulate` plays out. An input or a true parameter is a number or a function of time.
+
+    Left out, `measurement_std` is that of the settings; 0 gives exact data.
+    """
+
+    duration: float
+    initial: Mapping[str, float]
+    parameters: Mapping[str, Signal] = field(default_factory=dict)
+    inputs: Mapping[str, Signal] = field(default_factory=dict)
+    measurement_std: Spread = None
+    process_std: Spread = None
+
+    def __post_init__(self) -> None:
+        validation.assign(
+            self,
+            duration=validation.positive("duration", self.duration),
+            initial=validation.by_name("initial", self.initial, validation.finite),
+            parameters=validation.by_name("the scenario's parameters", self.parameters, _signal),
+            inputs=validation.by_name("the scenario's inputs", self.inputs, _signal),
+            measurement_std=spread("measurement_std", self.measurement_std, validation.non_negative),
+            process_std=spread("process_std", self.process_std, validation.non_negative),
+        )
+
+
+def _signal(what: str, value: Any) -> Signal:
+    return value if callable(value) else validation.finite(what, value)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`columns` names the log's column for a name of the model, where the log has none of that name."""
+
+    model: Model
+    settings: Settings
+    _: KW_ONLY
+    variants: Mapping[str, Settings] = field(default_factory=dict)
+    scenario: Scenario | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        def fitting(what: str, settings: Settings) -> Settings:
+            try:
+                return Plan(self.model, settings).settings
+            except InputError as error:
+                raise InputError(f"{what}: {error}") from error
+
+        Plan(self.model, self.settings)
+        validation.instance("scenario", self.scenario, (Scenario, type(None)), "a Scenario or None")
+        validation.instance("description", self.description, str, "text")
+        validation.assign(
+            self,
+            variants=validation.by_name("variants", self.variants, fitting),
+            columns=validation.by_name("columns", self.columns, lambda _, column: str(column)),
+        )
+        model = self.model
+        everything = [*model.output_names, *model.inputs, *model.states, *model.parameters]
+        validation.known("columns", self.columns, everything, "a name of the model")
+        if self.scenario:
+            _check_scenario(model, self.scenario)
+
+    def variant(self, name: str | None) -> Settings:
+        """The settings of that name. None and "default" are the problem's own."""
+        choices = {DEFAULT_VARIANT: self.settings, **self.variants}
+        validation.one_of("variant", name or DEFAULT_VARIANT, choices)
+        return choices[name or DEFAULT_VARIANT]
+
+
+def _check_scenario(model: Model, scenario: Scenario) -> None:
+    groups = (
+        ("initial", model.states, "a state"),
+        ("inputs", model.inputs, "an input"),
+        ("parameters", model.parameters, "a parameter"),
+        ("measurement_std", model.output_names, "an output"),
+        ("process_std", model.states, "a state"),
+    )
+    for name, choices, kind in groups:
+        given = getattr(scenario, name)
+        validation.known(f"the scenario's {name}", given if isinstance(given, Mapping) else (), choices, kind)
+        for choice in choices if name in ("initial", "inputs") else ():
+            if choice not in given:
+                raise InputError(f"the scenario's {name} omits {choice!r}, but needs each of {list(choices)}")
+
+
+def built_in_files() -> dict[str, Path]:
+    """The wheel has them inside the package, and a checkout beside it."""
+    package = Path(__file__).parent
+    folder = package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
+    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+
+
+def problem_file(source: PathLike) -> Path:
+    built_in = built_in_files()
+    if isinstance(source, str) and source in built_in:
+        return built_in[source]
+    if not Path(source).is_file():
+        hint = validation.suggestion(Path(source).stem, built_in)
+        raise InputError(f"{str(source)!r} is neither a file nor a built-in problem. {hint}")
+    return Path(source)
+
+
+def load_problem(source: PathLike) -> Problem:
+    """Run a built-in problem's file, or any Python file, and return the `problem` that it defines."""
+    path = problem_file(source)
+    folder = str(path.resolve().parent)  # so that it can import its neighbours, as a script can
+    sys.path.insert(0, folder)
+    try:
+        names = runpy.run_path(str(path), run_name="casadi_mhe_problem_file")
+    except Exception as error:
+        frames = [f for e in (error, error.__cause__) if e for f in traceback.extract_tb(e.__traceback__)]
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{path}{lines[-1] if lines else ''}: {cause}") from error
+    finally:
+        sys.path.remove(folder)
+    if not isinstance(names.get("problem"), Problem):
+        raise InputError(f"{path} must define `problem = Problem(model, settings)`")
+    return names["problem"]
