@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from .errors import InputError
 from .log import Log
 from .plan import Plan
 from .problem import Problem, Signal
-from .settings import Spread
+from .settings import Settings, Spread
 from .stage import Stage
 
 
@@ -66,3 +68,12 @@ def _signals(signals: Mapping[str, Signal], names: Sequence[str], t: np.ndarray)
 
 def _stds(stds: Spread, names: Sequence[str]) -> np.ndarray:
     return np.array([stds.get(name, 0.0) if isinstance(stds, Mapping) else stds or 0.0 for name in names])
+
+
+def simulate_for(problem: Problem, settings: Settings, seed: int = 0) -> Log:
+    """At the dt of other settings. Their coarser RK4 steps must not change the truth that they are judged by."""
+    own = problem.settings
+    if settings.dt != own.dt:
+        substeps = 1 if problem.model.discrete else min(math.ceil(own.substeps * settings.dt / own.dt - 1e-9), limits.SUBSTEPS)
+        problem = replace(problem, settings=replace(own, dt=settings.dt, substeps=max(substeps, 1)))
+    return simulate(problem, seed)

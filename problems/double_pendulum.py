@@ -43,7 +43,7 @@ guess = {"q2": 0.2, "w1": 0.0, "w2": 0.0}  # q1 starts at its first reading
 standard = Settings(
     dt=0.05, horizon=9, stride=3, guess=guess, measurement_std={"q1": 0.001}, solver=Ipopt(max_iterations=40)
 )
-filtered = replace(standard, horizon=3, filters=[DirtyDerivative(0.1), LossyIntegrator(1.0)])
+filtered = replace(standard, horizon=5, filters=[DirtyDerivative(0.1), LossyIntegrator(1.0)])
 sampling = AdaptiveSampling(min_richness=0.05, min_residual=0.003, max_gap=12)
 
 problem = Problem(

@@ -15,7 +15,7 @@ model = Model(
 standard = Settings(
     dt=0.05, horizon=7, stride=5, guess={"x1": 0.5, "x2": 0.3}, estimate=["mu"], measurement_std={"y": 0.01}
 )
-filtered = replace(standard, horizon=2, filters=[DirtyDerivative(0.1), LossyIntegrator(1.0)])
+filtered = replace(standard, horizon=4, filters=[DirtyDerivative(0.1), LossyIntegrator(1.0)])
 sampling = AdaptiveSampling()
 
 problem = Problem(
@@ -25,7 +25,7 @@ problem = Problem(
         "standard": standard,
         "filtered": filtered,
         "adaptive": replace(standard, sampling=sampling),
-        "filtered-adaptive": replace(filtered, horizon=4, sampling=sampling),
+        "filtered-adaptive": replace(filtered, sampling=sampling),
     },
     scenario=Scenario(duration=20.0, initial={"x1": 1.0, "x2": 1.0}, parameters={"mu": 0.5}),
     description="Van der Pol oscillator: velocity and damping from position",

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ..solvers import Fatrop, Ipopt, NlpSolver
 from ..status import Status
@@ -21,7 +22,7 @@ def make_solver(name: str, transcription: Transcription, solver: NlpSolver) -> c
         "show_eval_warnings": False,
         "error_on_fail": False,
         "calc_lam_p": False,
-        "no_nlp_grad": True,
+        "no_nlp_grad": not isinstance(solver, Fatrop),
     }
     if solver.hessian == "gauss-newton":
         options["hess_lag"] = transcription.gauss_newton_hessian(upper_only=isinstance(solver, Ipopt))
@@ -77,20 +78,19 @@ def _fatrop(solver: NlpSolver, transcription: Transcription) -> dict[str, Any]:
 
 def _sqp(solver: NlpSolver) -> dict[str, Any]:
     quiet = {"print_header": False, "print_iter": False, "print_info": False, "error_on_fail": False}
-    options = {
+    return {
         "qpsol": "qrqp",
         "qpsol_options": quiet,
         "max_iter": solver.max_iterations,
         "tol_pr": solver.tolerance,
         "tol_du": solver.tolerance,
-        "min_step_size": solver.tolerance / 100,
+        "min_step_size": solver.tolerance,
         "max_iter_ls": 20,
         "beta": 0.5,
         "print_header": False,
         "print_iteration": False,
         "print_status": False,
     }
-    return options
 
 
 _STATUS = {
@@ -103,10 +103,16 @@ _STATUS = {
 _FATROP_STATUS = {0: Status.CONVERGED, 1: Status.ITERATION_LIMIT, 2: Status.CONVERGED}
 
 
-def outcome(statistics: Mapping[str, Any], solver: NlpSolver) -> tuple[Status, int]:
+def outcome(statistics: Mapping[str, Any], found: Mapping[str, np.ndarray], solver: NlpSolver) -> tuple[Status, int]:
     """The status and the number of iterations."""
     iterations = int(statistics.get("iter_count", 0))
     if isinstance(solver, Fatrop):
         status = _FATROP_STATUS.get(statistics["fatrop"]["return_flag"], Status.SOLVER_FAILED)
         return status, solver.max_iterations if status is Status.ITERATION_LIMIT else iterations
-    return _STATUS.get(statistics.get("return_status", ""), Status.SOLVER_FAILED), iterations
+    status = _STATUS.get(statistics.get("return_status", ""), Status.SOLVER_FAILED)
+    if status is Status.STALLED:
+        if not np.abs(found["g"]).max() <= max(1e-6, solver.tolerance) * max(1, np.abs(found["x"]).max()):
+            return Status.SOLVER_FAILED, iterations
+        if not isinstance(solver, Ipopt):  # SQP's step is below the tolerance
+            return Status.CONVERGED, iterations
+    return status, iterations

@@ -22,7 +22,7 @@ from .fitting import Fit, Fitter
 from .history import SampleHistory
 from .measurement import Measurement
 from .motion import Belief, Motion
-from .restart import restart
+from .restart import leave_bounds_if_stuck, restart
 from .window import Window
 
 _FAILURES_BEFORE_RESET = 3
@@ -123,6 +123,8 @@ class NlpEngine(Engine):
         for index in range(0 if self._settings.solver.warm_start else self.window.count):
             self.window.start_node(index, self._memory.guess)
         fit = self.fitter.fit(self.window)
+        if len(self._plan.bounded):
+            fit = leave_bounds_if_stuck(self._plan, self.window, self.fitter, fit, self._memory.guess)
         if fit.status.usable and self._is_lost(fit):
             fit, row[Column.RESTARTED] = self._restart(fit), 1
         row[Column.SOLVED], row[Column.ITERATIONS], row[Column.COST] = 1, fit.iterations, fit.cost

@@ -77,7 +77,7 @@ class Program:
     def solve(self, window: Window) -> tuple[Status, int]:
         try:
             self.solver.evaluate()
-            status, iterations = backends.outcome(self.solver.buffer.stats(), self._options)
+            status, iterations = backends.outcome(self.solver.buffer.stats(), self.found, self._options)
         except RuntimeError:
             return Status.SOLVER_FAILED, 0
         x, count, plan = self.found["x"], window.count, self.transcription.plan

@@ -1,4 +1,4 @@
-"""Escapes local minima: refits the window from draws of the prior."""
+"""Escapes local minima: refits a window that disagrees with the noise from other starts."""
 
 from __future__ import annotations
 
@@ -8,6 +8,32 @@ from ..plan import Plan
 from ..status import Status
 from .fitting import Fit, Fitter
 from .window import Window
+
+_ON_BOUND = 1e-3  # of the arrival cost's standard deviation
+
+
+def leave_bounds_if_stuck(plan: Plan, window: Window, fitter: Fitter, fit: Fit, guess: np.ndarray) -> Fit:
+    """A model is often flat at a bound, as a rate is at zero concentration, and no gradient leads away.
+
+    So a bad fit there is tried again: from one standard deviation inside or, with no prior, from the guess.
+    """
+    if fit.status not in (Status.CONVERGED, Status.STALLED) or not fit.misfit > 1 or plan.settings.solver.max_iterations == 1:
+        return fit
+    first = window.z[0, : plan.n_estimates]
+    std = np.linalg.norm(window.root[0, : plan.n_estimates], axis=1) if plan.has_prior else plan.typical
+    push = std * (first - plan.lower < _ON_BOUND * std) - std * (plan.upper - first < _ON_BOUND * std)
+    if not push.any():
+        return fit
+    before = window.nodes.copy()
+    for index in range(0 if plan.has_prior else window.count):
+        window.start_node(index, guess)
+    started = not plan.has_prior or _simulate_from(window, first + push)
+    trial = fitter.fit(window) if started else Fit(Status.SOLVER_FAILED, 0)
+    trial.iterations = fit.iterations = fit.iterations + trial.iterations
+    if trial.status is Status.CONVERGED and trial.cost < fit.cost:
+        return trial
+    window.nodes[:] = before
+    return fit
 
 
 def restart(plan: Plan, window: Window, fitter: Fitter, fit: Fit, guess: np.ndarray) -> tuple[Fit, bool]:

@@ -108,6 +108,7 @@ static mhe_status mhe_estimate(mhe_estimator *e, mhe_result *result) {
     for (int j = 0; !MHE_WARM_START && j < s->nodes; ++j) mhe_start_node(s, j, s->guess);
     e->work.iterations = 0;
     mhe_status status = mhe_solve(e, MHE_MAX_ITERATIONS);
+    if (MHE_N_BOUNDS && MHE_MAX_ITERATIONS > 1) status = mhe_leave_bounds_if_stuck(e, status);
     if (MHE_STARTS && mhe_status_usable(status)) result->restarted = mhe_restart_if_lost(e, &status);
     result->solved = 1;
     result->iterations = e->work.iterations;

@@ -91,6 +91,7 @@ MHE_PRIVATE void mhe_free_solve(mhe_estimator *e, int keep_posterior, mhe_real *
 MHE_PRIVATE int mhe_bounds_enforce(mhe_estimator *e);
 MHE_PRIVATE mhe_status mhe_solve(mhe_estimator *e, int max_iterations);
 MHE_PRIVATE void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate);
+MHE_PRIVATE mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status);
 MHE_PRIVATE int mhe_restart_if_lost(mhe_estimator *e, mhe_status *status);
 
 /* mhe_window.c, mhe_assess.c */

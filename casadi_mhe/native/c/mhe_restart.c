@@ -1,7 +1,8 @@
-/* Escapes local minima: after a lasting disagreement, refit the window from draws of the prior. */
+/* Escapes local minima, by refitting a window that disagrees with the noise from other starts. */
 #include "mhe_internal.h"
 
 #define MHE_RESTART_ITERATIONS 30
+#define MHE_ON_BOUND MHE_REAL(1e-3) /* of the arrival cost's standard deviation */
 #define MHE_LONGEST_WAIT (16 * MHE_PATIENCE)
 
 /* Keep the present iterate as the best, or go back to the best. */
@@ -25,6 +26,33 @@ static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw) {
         mhe_copy(mean, node->z);
     }
     return 1;
+}
+
+/* A model is often flat at a bound, as a rate is at zero concentration, and no gradient then leads away.
+ * So a bad fit there is tried again: from one standard deviation inside or, with no prior, from the guess. */
+mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status) {
+    mhe_state *s = &e->state;
+    mhe_real draw[MHE_N_ESTIMATES];
+    const mhe_real old_cost = e->work.cost;
+    int on_bound = 0;
+    if ((status != MHE_CONVERGED && status != MHE_STALLED) || !(mhe_misfit(e) > 1)) return status;
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) draw[i] = s->node[0].z[i] - s->arrival[i];
+    for (int b = 0; b < MHE_N_BOUNDS; ++b) {
+        const mhe_bound *bound = &mhe_config.bound[b];
+        const mhe_real std = MHE_HAS_PRIOR ? mhe_sqrt(mhe_factor_variance(&s->node[0].spread, bound->index))
+                                           : mhe_config.typical[bound->index];
+        if (bound->sign * (s->node[0].z[bound->index] - bound->limit) >= MHE_ON_BOUND * std) continue;
+        draw[bound->index] += bound->sign * std;
+        on_bound = 1;
+    }
+    if (!on_bound) return status;
+    mhe_exchange_best(e, 1);
+    for (int j = 0; !MHE_HAS_PRIOR && j < s->nodes; ++j) mhe_start_node(s, j, s->guess);
+    if ((!MHE_HAS_PRIOR || mhe_start_from_draw(s, draw)) && mhe_solve(e, MHE_MAX_ITERATIONS) == MHE_CONVERGED &&
+        e->work.cost < old_cost)
+        return MHE_CONVERGED;
+    mhe_exchange_best(e, 0);
+    return mhe_solve(e, MHE_MAX_ITERATIONS);
 }
 
 /* A new fit must halve the cost or agree with the noise, since it gives up all that the arrival cost knew.

@@ -85,7 +85,7 @@ typedef struct {
     mhe_real step[MHE_NZ], new_pull[MHE_NZ];
     mhe_real old_z[MHE_NZ], old_pull[MHE_NZ];
     mhe_side side[MHE_ROOM(MHE_N_BOUNDS)];
-    mhe_real best_z[MHE_STARTS ? MHE_NZ : 1], best_pull[MHE_STARTS ? MHE_NZ : 1];
+    mhe_real best_z[MHE_STARTS || MHE_N_BOUNDS ? MHE_NZ : 1], best_pull[MHE_STARTS || MHE_N_BOUNDS ? MHE_NZ : 1];
 } mhe_stage;
 
 typedef struct {

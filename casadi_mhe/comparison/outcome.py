@@ -1,0 +1,111 @@
+"""The result of a comparison: a table, a CSV and plots."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import plots
+from ..files import PathLike, as_text, write_csv, write_text
+from ..tables import duration, format_table
+from .trial import Trial
+
+FILES = ("comparison.csv", "comparison.md", "error_against_time.png", "error_against_cost.png")
+_COUNTS = ("error", "solves", "iterations", "failures")
+_TIMES = ("setup_time", "median_step_time", "p99_step_time", "total_step_time")
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One cell of the grid. Figures are medians over its seeds, but `failures` is their sum.
+
+    A failure is a sample with no usable estimate, or a run that did not finish; `message` says why.
+    """
+
+    cell: Mapping[str, Any]
+    trials: tuple[Trial, ...]
+    seeds: int
+    error: float
+    solves: float
+    iterations: float
+    failures: int
+    setup_time: float
+    median_step_time: float
+    p99_step_time: float
+    total_step_time: float
+    message: str
+
+    @classmethod
+    def of(cls, cell: Mapping[str, Any], trials: list[Trial]) -> Row:
+        done = [trial for trial in trials if not trial.failure]
+
+        def median(measure: Any) -> float:
+            return float(np.median([measure(trial) for trial in done])) if done else np.nan
+
+        return cls(
+            cell=cell,
+            trials=tuple(trials),
+            seeds=len(done),
+            error=median(lambda trial: trial.error),
+            solves=median(lambda trial: trial.solves),
+            iterations=median(lambda trial: trial.iterations),
+            failures=sum(trial.unusable + bool(trial.failure) for trial in trials),
+            setup_time=median(lambda trial: trial.setup_time),
+            median_step_time=median(lambda trial: np.median(trial.step_times)),
+            p99_step_time=median(lambda trial: np.percentile(trial.step_times, 99)),
+            total_step_time=median(lambda trial: trial.step_times.sum()),
+            message=next((trial.failure for trial in trials if trial.failure), ""),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`measure` says what the error is. Printing it gives the table."""
+
+    rows: tuple[Row, ...]
+    measure: str
+
+    @property
+    def axes(self) -> list[str]:
+        return list(dict.fromkeys(key for row in self.rows for key in row.cell))
+
+    def __str__(self) -> str:
+        header = [*self.axes, "seeds", *_COUNTS, "set-up", "median step", "p99 step", "total"]
+        rows = [
+            [*map(row.cell.get, self.axes), row.seeds, *(getattr(row, n) for n in _COUNTS), *(duration(getattr(row, n)) for n in _TIMES)]
+            for row in self.rows
+        ]
+        failures = [f"{self._label(row)} failed: {row.message}" for row in self.rows if row.message]
+        return "\n".join([format_table(header, rows), "", f"The error is the {self.measure}.", *failures])
+
+    def save(self, folder: PathLike) -> list[Path]:
+        """Write the CSV, with times in seconds, the table and the plots."""
+        paths, figures = [Path(folder, name) for name in FILES], ("seeds", *_COUNTS, *_TIMES)
+        rows = [[*(row.cell.get(axis, "") for axis in self.axes), *(getattr(row, n) for n in figures), row.message] for row in self.rows]
+        write_csv(paths[0], [*self.axes, *figures, "message"], ([as_text(c) if isinstance(c, str) else c for c in row] for row in rows))
+        write_text(paths[1], f"{self}\n")
+        finished = {self._label(row): row for row in self.rows if row.seeds}
+        plots.save(plots.error_figure({label: _curve(row) for label, row in finished.items()}, "error, median over seeds"), paths[2])
+        figure, (axis,) = plots.panels(1, height=3.6 + 0.1 * len(finished), xlabel="total step time in seconds")
+        for index, (label, row) in enumerate(finished.items()):
+            style = {"color": plots.COLOURS[index % len(plots.COLOURS)], "markersize": 8, "label": plots.plain(label)}
+            axis.plot(row.total_step_time, np.clip(row.error, 1e-17, 1e17), "osD^v<>PX*"[index % 10], **style)
+        axis.set(xscale="log", yscale="log", ylabel="error")
+        plots.save(figure, paths[3])
+        return paths
+
+    def _label(self, row: Row) -> str:
+        parts = (str(value) if key in ("variant", "solver") else f"{key}={value}" for key, value in row.cell.items())
+        return ", ".join(parts)
+
+
+def _curve(row: Row) -> tuple[np.ndarray, np.ndarray]:
+    done = [trial for trial in row.trials if not trial.failure]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # samples with no reading to score
+        return done[0].t, np.nanmedian([trial.errors for trial in done], axis=0)

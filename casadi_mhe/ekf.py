@@ -1,0 +1,77 @@
+"""An extended Kalman filter on the same model and noise: the baseline of a comparison.
+
+It takes every sample, and ignores the window, bounds, filters and loss.
+"""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+
+from .buffered import Buffered
+from .errors import InputError
+from .model import Model
+from .plan import Plan, gap_pieces
+from .results import Column, History, Layout
+from .samples import INFINITE_READING
+from .settings import Settings
+from .stage import Stage
+from .status import CovarianceKind, Status
+
+
+class ExtendedKalmanFilter:
+    """With no `prior_std`, each guess is taken to be uncertain by its own size, and by at least 1."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        start = time.perf_counter()
+        self._plan = plan = Plan(model, settings)
+        if not plan.noise_is_stated:
+            raise InputError("the extended Kalman filter needs measurement_std")
+        stage = Stage(model, settings.estimate)
+        self._flow, self._sense = Buffered(stage.flow_kernel), Buffered(stage.sense_kernel)
+        self.setup_time = time.perf_counter() - start
+
+    def run(self, y: np.ndarray, u: np.ndarray, t: np.ndarray) -> History:
+        plan, layout = self._plan, Layout(self._plan.names, self._plan.model.output_names)
+        y = np.where(np.abs(y) < INFINITE_READING, y, np.nan)
+        mean = plan.guess.copy()
+        for index in np.flatnonzero(plan.starts_at_reading):
+            readings = y[:, plan.measured_by[index]]
+            mean[index] = next(iter(readings[~np.isnan(readings)]), mean[index])
+        covariance = np.diag((plan.prior_std if plan.has_prior else np.maximum(np.abs(mean), 1)) ** 2)
+        rows = np.zeros((len(t), layout.width))
+        with np.errstate(all="ignore"):
+            for index, row in enumerate(rows):
+                start = time.perf_counter()
+                if index:
+                    mean, covariance = self._predict(mean, covariance, u[index - 1], t[index] - t[index - 1])
+                mean, covariance, row[layout.predicted] = self._update(mean, covariance, u[index], y[index])
+                row[layout.x], row[layout.covariance] = mean, covariance.ravel()
+                row[Column.STEP_TIME] = time.perf_counter() - start
+        rows[:, Column.T], rows[:, Column.COVARIANCE_KIND] = t, CovarianceKind.LINEARISED
+        rows[:, Column.STATUS] = np.where(np.isfinite(rows).all(axis=1), Status.PROPAGATED, Status.MODEL_NOT_FINITE)
+        rows[:, Column.COST : Column.MISFIT + 1] = np.nan
+        return History(layout, rows)
+
+    def _predict(self, mean: np.ndarray, covariance: np.ndarray, u: np.ndarray, interval: float) -> tuple[np.ndarray, np.ndarray]:
+        plan, settings, states = self._plan, self._plan.settings, self._plan.n_states
+        pieces, transition = gap_pieces(interval, settings.dt, plan.model.discrete), np.eye(len(mean))
+        for _ in range(pieces):
+            for _ in range(settings.substeps):
+                following, jacobian = self._flow(mean, u, interval / (pieces * settings.substeps))
+                mean[:states], transition[:states] = following, jacobian.reshape(-1, states).T
+                covariance = transition @ covariance @ transition.T
+            covariance.flat[:: len(mean) + 1] += plan.process_std**2 * interval / (pieces * settings.dt)
+        return mean, covariance
+
+    def _update(self, mean: np.ndarray, covariance: np.ndarray, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        predicted, gradients = self._sense(mean, u, 1.0, 1.0)
+        read = ~np.isnan(y)
+        rows, noise = gradients.reshape(len(y), -1)[read], self._plan.output_covariance[-1][read][:, read]
+        try:
+            gain = np.linalg.solve(rows @ covariance @ rows.T + noise, rows @ covariance).T
+        except np.linalg.LinAlgError:  # the filter has diverged
+            gain = np.full(rows.T.shape, np.nan)
+        kept = np.eye(len(mean)) - gain @ rows
+        return mean + gain @ (y - predicted)[read], kept @ covariance @ kept.T + gain @ noise @ gain.T, predicted

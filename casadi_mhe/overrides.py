@@ -1,0 +1,85 @@
+"""Changes settings by name, for `--set KEY=VALUE` and for the axes of a comparison."""
+
+from __future__ import annotations
+
+import ast
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from . import validation
+from .errors import InputError
+from .filters import DirtyDerivative, LossyIntegrator
+from .model import Model
+from .robust import Huber, Multistart
+from .sampling import AdaptiveSampling
+from .settings import Settings
+from .solvers import SOLVERS, Ipopt, solver_named
+
+_PARTS: dict[str, Any] = {"solver": Ipopt, "sampling": AdaptiveSampling, "loss": Huber, "recovery": Multistart}
+_BY_NAME = ("guess", "prior_std", "process_std", "measurement_std", "bounds")
+_CLASSES = {kind.__name__: kind for kind in (*_PARTS.values(), *SOLVERS.values(), DirtyDerivative, LossyIntegrator)}
+_WORDS = {"true": True, "on": True, "false": False, "off": False, "none": None, "inf": float("inf")}
+
+
+def _fields(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def full_key(key: str) -> str:
+    """`tolerance` is short for `solver.tolerance`, and so on."""
+    short = {field: f"{part}.{field}" for part, kind in _PARTS.items() for field in _fields(kind)}
+    head, dot, tail = key.partition(".")
+    head = head.replace("-", "_")
+    validation.one_of("the setting", head, [*_fields(Settings), *short])
+    if dot and head in _PARTS:
+        validation.one_of(f"the option of {head}", tail, _fields(_PARTS[head]))
+    elif dot and head not in _BY_NAME:
+        raise InputError(f"the setting is {key!r}, but {head} has no parts: write {head}=VALUE")
+    return short.get(head, head) + dot + tail
+
+
+def apply(model: Model, settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """All at once, so that their order does not matter."""
+    names = {"prior_std": [*model.states, *settings.estimate], "process_std": model.states, "measurement_std": model.output_names}
+    fields = {name: getattr(settings, name) for name in _fields(Settings)}
+    for key, value in sorted(((full_key(key), value) for key, value in changes.items()), key=lambda item: "." in item[0]):
+        head, _, tail = key.partition(".")
+        old = fields[head]
+        if not tail:
+            fields[head] = solver_named(value, old) if head == "solver" and isinstance(value, str) else value
+        elif head in _PARTS:
+            part = old or _PARTS[head]()
+            if tail not in _fields(part):
+                raise InputError(f"the solver {part.name} has no option {tail!r}")
+            fields[head] = dataclasses.replace(part, **{tail: value})
+        else:
+            fields[head] = {**(dict.fromkeys(names[head], old) if validation.is_number(old) else old or {}), tail: value}
+    return Settings(**fields)
+
+
+def parse_value(text: str) -> Any:
+    """A Python literal, a bare word, or one of the package's classes, as in Huber(2). No code runs."""
+    if text in SOLVERS or text in Ipopt.hessians:
+        return text
+    try:
+        return _evaluate(ast.parse(text.strip(), mode="eval").body)
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{text!r} is not a value such as 0.1, true, (0, None), [mu] or Huber(2): {error}") from None
+
+
+def _evaluate(node: ast.expr) -> Any:
+    if isinstance(node, ast.Name):
+        return _WORDS.get(node.id.lower(), node.id)
+    if isinstance(node, (ast.List, ast.Tuple)):
+        return [_evaluate(item) for item in node.elts]
+    if isinstance(node, ast.Dict) and all(node.keys):
+        return {_evaluate(key): _evaluate(value) for key, value in zip(node.keys, node.values, strict=True) if key}
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return -_evaluate(node.operand)
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        validation.one_of("the class", node.func.id, _CLASSES)
+        return _CLASSES[node.func.id](*map(_evaluate, node.args), **{str(k.arg): _evaluate(k.value) for k in node.keywords})
+    return ast.literal_eval(node)

@@ -1,0 +1,104 @@
+"""The files and the summary that a run leaves."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import scoring
+from .estimator import Estimator
+from .files import write_csv, write_text
+from .log import Log
+from .results import History
+from .status import CovarianceKind, Status
+from .tables import duration, format_table
+
+FILES = ("estimates.csv", "diagnostics.csv", "summary.json")
+_TOLERATED_MISFITS = 0.02  # share of the samples; each is tested at 99.9%, and one miss lasts a window
+_DIAGNOSTICS = ("iterations", "cost", "richness", "residual", "misfit", "consistent", "restarted", "solve_time", "step_time")
+
+
+def summarise(estimator: Estimator, history: History, log: Log, settle: float | None = None) -> dict[str, Any]:
+    """The content of summary.json, for a history of at least one sample."""
+    scored = scoring.settled(history.t, settle)
+    predictions = scoring.prediction_errors(history, log)[scored].T
+    last = history[-1]
+    return {
+        "solver": estimator.settings.solver.name,
+        "samples": len(history),
+        "interrupted": len(history) < len(log),
+        "solves": int(history.solved.sum()),
+        "iterations": int(history.iterations.sum()),
+        "restarts": int(history.restarted.sum()),
+        "unusable": int((~history.usable).sum()),
+        "inconsistent": int((history.usable & ~history.consistent).sum()),
+        "statuses": dict(Counter(map(str, history.status))),
+        "covariance": str(last.covariance_kind),
+        "setup_time": estimator.setup_time,
+        "total_step_time": float(history.step_time.sum()),
+        "median_step_time": float(np.median(history.step_time)),
+        "final": {name: last[name] for name in history.names},
+        "final_std": dict(zip(history.names, last.std.tolist(), strict=True)),
+        "scored_from": float(history.t[scored][0]) if scored.any() else math.nan,
+        "rmse": {name: scoring.rms(error[scored]) for name, error in scoring.errors(history, log).items()},
+        "prediction_rmse": dict(zip(estimator.model.output_names, map(scoring.rms, predictions), strict=True)),
+        "warnings": [*log.notes, *_warnings(history)],
+    }
+
+
+def _warnings(history: History) -> Iterator[str]:
+    statuses = history.status
+    for status in Status:
+        hits = statuses == status
+        if hits.any() and (not status.usable or status is Status.INFINITE_READING):
+            yield f"{hits.sum()} samples, the first at t = {history.t[hits][0]:g}, have the status {status}. {status.message}"
+    misses = history.usable & ~history.consistent
+    if misses.mean() > _TOLERATED_MISFITS or misses[-1]:
+        yield (
+            f"At {misses.sum()} of {len(history)} samples, from t = {history.t[misses][0]:g} to {history.t[misses][-1]:g}, "
+            "the residuals are too large for the stated noise, so the estimates and error bars there are in doubt. "
+            "Check the model, measurement_std and process_std, or try loss=Huber() or recovery=Multistart()."
+        )
+
+
+def describe(summary: dict[str, Any]) -> str:
+    lines = [
+        f"{summary['samples']} samples, {summary['solves']} solves with {summary['solver']}: "
+        f"{duration(summary['total_step_time'])} in all, {duration(summary['median_step_time'])} a sample (median), "
+        f"after {duration(summary['setup_time'])} of set-up.",
+        "",
+    ]
+    header = ["name", "final", "std", f"RMSE from t = {summary['scored_from']:g}"][: 4 if summary["rmse"] else 3]
+    rows = [(name, f"{value:.6g}", summary["final_std"][name], summary["rmse"].get(name)) for name, value in summary["final"].items()]
+    lines += [format_table(header, [row[: len(header)] for row in rows]), ""]
+    lines.append("Prediction RMSE: " + ", ".join(f"{name} {value:.3g}" for name, value in summary["prediction_rmse"].items()))
+    if summary["covariance"] == str(CovarianceKind.NONE):
+        lines.append("There are no error bars: no sensor noise was stated, or the last window does not determine the state.")
+    elif summary["covariance"] == str(CovarianceKind.APPROXIMATE):
+        lines.append("The error bars are approximate, because of filters or of weights that differ by position.")
+    return "\n".join([*lines, *(f"Warning: {warning}" for warning in summary["warnings"])])
+
+
+def write_results(folder: Path, history: History, summary: dict[str, Any]) -> None:
+    def rows(*columns: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        for start in range(0, len(history), 10_000):
+            parts = (column[start : start + 10_000] for column in columns)
+            yield from zip(*((part.astype(int) if part.dtype == bool else part).tolist() for part in parts), strict=True)
+
+    header = ["t", *history.names, *(f"{name}_std" for name in history.names), "solved", "status"]
+    write_csv(folder / FILES[0], header, rows(history.t, *history.x.T, *history.std.T, history.solved, history.status))
+    write_csv(folder / FILES[1], ["t", *_DIAGNOSTICS], rows(history.t, *(getattr(history, name) for name in _DIAGNOSTICS)))
+    write_text(folder / FILES[2], json.dumps(_strict(summary), indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
