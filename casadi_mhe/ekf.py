@@ -21,7 +21,7 @@ from .status import CovarianceKind, Status
 
 
 class ExtendedKalmanFilter:
-    """With no `prior_std`, each guess is taken to be uncertain by its own size, and by at least 1."""
+    """With no `prior_std`, each guess is taken to be uncertain by its own size, or by 1 if it is zero."""
 
     def __init__(self, model: Model, settings: Settings) -> None:
         start = time.perf_counter()
@@ -39,7 +39,7 @@ class ExtendedKalmanFilter:
         for index in np.flatnonzero(plan.starts_at_reading):
             readings = y[:, plan.measured_by[index]]
             mean[index] = next(iter(readings[~np.isnan(readings)]), mean[index])
-        covariance = np.diag((plan.prior_std if plan.has_prior else np.maximum(np.abs(mean), 1)) ** 2)
+        covariance = np.diag((plan.prior_std if plan.has_prior else np.where(mean == 0, 1, mean)) ** 2)
         rows = np.zeros((len(t), layout.width))
         with np.errstate(all="ignore"):
             for index, row in enumerate(rows):

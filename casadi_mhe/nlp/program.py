@@ -17,16 +17,12 @@ class Program:
         self.transcription, self._options = transcription, solver
         self.solver = Buffered(backends.make_solver("window", transcription, solver))
         self.review = Buffered(transcription.review())
-        function, plan = self.solver.function, transcription.plan
+        function = self.solver.function
         self.given = dict(zip(function.name_in(), self.solver.inputs, strict=True))
         self.found = dict(zip(function.name_out(), self.solver.outputs, strict=True))
         blocks = zip(transcription.shapes.items(), np.split(self.given["p"], transcription.offsets[1:-1]), strict=True)
         self.block = {name: part.reshape(shape) for (name, shape), part in blocks}
-
-        # Where each node's z and w lie in x.
-        size, noisy = plan.n_variables, len(transcription.noisy)
-        starts = plan.n_estimates + (size + noisy) * np.arange(plan.settings.horizon)[:, None]
-        self._z, self._w = starts + np.arange(size), starts[1:] - noisy + np.arange(noisy)
+        self._z, self._w = transcription.z_index, transcription.w_index
         self._bounded_nodes = -1
 
     def load(self, window: Window, hold: np.ndarray, weights: slice) -> None:

@@ -39,6 +39,9 @@ class Transcription:
         first_w, first_z, rest = ca.vertsplit(self.x, [0, estimates, estimates + size, self.x.numel()])
         self._w, later_z = ca.vertsplit(ca.reshape(rest, stage_width, horizon - 1), [0, len(self.noisy), stage_width])
         self._z = ca.horzcat(first_z, later_z)
+        # Where each node's z, and each later node's w, lie in x.
+        starts = estimates + stage_width * np.arange(horizon)[:, None]
+        self.z_index, self.w_index = starts + np.arange(size), starts[1:] + np.arange(-len(self.noisy), 0)
 
         self.shapes = {  # of the blocks of p, in NumPy's order
             "arrival": (1, size),

@@ -1,0 +1,5 @@
+"""The `casadi-mhe` command."""
+
+from .parser import main
+
+__all__ = ["main"]

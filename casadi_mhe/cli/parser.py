@@ -1,0 +1,108 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import sys
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from ..errors import CompilerError, InputError
+from ..logs.options import CHOICES
+from ..solvers import SOLVERS, GaussNewton
+from . import commands
+
+_LOG_HELP = {
+    "time_unit": "the unit of the time column, which is converted to seconds",
+    "date_order": "how to read a date such as 01/02/2025",
+    "time_order": "drop rows whose time does not advance, or sort first",
+    "missing_input": "keep the value before where an input is missing",
+    "blank_rows": "what a blank row is in a log with no time column",
+    "decimal": "the decimal mark, where the numbers do not show it",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0, 1 for findings or a run with no usable result, 2 for bad input, or 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
+    options = build_parser().parse_args(arguments)
+    try:
+        return int(options.command(options))
+    except (InputError, CompilerError, OSError) as error:
+        print(f"casadi-mhe: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("casadi-mhe: interrupted", file=sys.stderr)
+        return commands.INTERRUPTED
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="casadi-mhe", description="Moving horizon estimation.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"%(prog)s {metadata.version('casadi-mhe')}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, command: Callable[[Any], int], summary: str) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False)
+        sub.set_defaults(command=command)
+        if name not in ("list", "new"):
+            sub.add_argument("problem", metavar="PROBLEM", help="a built-in name, or the path of a problem file")
+            sub.add_argument(
+                "--set", action="append", default=[], type=_pair, metavar="KEY=VALUE",
+                help="change a setting, as in horizon=10, guess.x1=0.5, max_iterations=1 or 'loss=Huber(2)'",
+            )  # fmt: skip
+        if name in ("run", "export", "check"):
+            sub.add_argument("--variant", metavar="NAME", help="one of the problem's named settings")
+        if name in ("run", "compare"):
+            sub.add_argument("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
+            sub.add_argument("--settle", type=float, metavar="TIME", help="score from this long after the start (default: half way)")
+        if name in ("run", "compare", "check"):
+            _add_log_flags(sub.add_argument_group("reading a log"))
+        return sub
+
+    run = add("run", commands.run, "estimate from a log, or from the simulated scenario")
+    run.add_argument("--solver", choices=SOLVERS, help="gauss-newton is the compiled engine")
+    run.add_argument("--seed", type=int, default=0, help="of the simulated noise")
+    run.add_argument("--no-plots", action="store_true", help="write only the CSV files and the summary")
+    _add_grid_flags(add("compare", commands.compare, "run a grid of settings and set the results side by side"))
+    export = add("export", commands.export, "write the estimator as plain C")
+    export.add_argument("--out", type=Path, required=True, metavar="DIR")
+    export.add_argument("--solver", choices=SOLVERS, default=GaussNewton.name, help="any other gives only a window's solver")
+    export.add_argument("--prefix", default="mhe", help="of every symbol and source file (default: mhe)")
+    export.add_argument("--precision", choices=("double", "single"), default="double")
+    add("check", commands.check, "find settings that cannot work for the model")
+    add("new", commands.new, "write a commented problem file to start from").add_argument("file", type=Path, metavar="FILE")
+    add("list", commands.list_problems, "list the built-in problems and their variants")
+    return parser
+
+
+def _add_log_flags(group: Any) -> None:
+    group.add_argument("--data", type=Path, metavar="LOG", help="a CSV, TSV, text, xlsx or MATLAB file")
+    group.add_argument("--time", metavar="COLUMN", help="the time column, or none to space the rows by dt")
+    group.add_argument("--column", action="append", default=[], type=_pair, metavar="NAME=COLUMN", help="by name or number")
+    group.add_argument("--missing", action="append", default=[], metavar="TEXT", help="another spelling of no reading")
+    group.add_argument("--encoding", metavar="NAME", help="of a text file that does not mark its own")
+    group.add_argument("--sheet", metavar="NAME", help="of an xlsx file")
+    for name, choices in CHOICES.items():
+        group.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=_LOG_HELP[name])
+
+
+def _add_grid_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the grid", "Each flag takes one or more values, and every combination runs.")
+    for key in commands.GRID_FLAGS:
+        group.add_argument(f"--{key.replace('_', '-')}", nargs="+", action="extend", metavar="VALUE")
+    group.add_argument("--grid", action="append", default=[], type=_pair, metavar="KEY=A,B", help="any other key of --set")
+    group.add_argument("--seeds", type=int, default=1, metavar="COUNT", help="runs of each cell, with other simulated noise")
+    parser.add_argument("--workers", type=int, metavar="COUNT", help="local processes (default: one a processor)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
+    return key.strip(), value.strip()

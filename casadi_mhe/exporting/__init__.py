@@ -1,0 +1,5 @@
+"""Writes an estimator, or one window's solver, out as C."""
+
+from .project import export
+
+__all__ = ["export"]

@@ -1,0 +1,59 @@
+"""Chooses the files of an export, and gives their symbols the user's prefix."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from .. import validation
+from ..errors import InputError
+from ..files import PathLike
+from ..plan import Plan
+from ..problem import Problem
+from ..solvers import GaussNewton, solver_named
+from .folder import write_folder
+
+_PREFIX = "\0"  # stands for the prefix until the renaming is done, which must not meet it twice
+# Names whose files or symbols would clash with those of C, CasADi or the examples.
+_RESERVED = (
+    "casadi example fatrop features float flt dbl ldbl fp limits lines math replay seek stdarg stddef stdint "
+    "stdio stdlib string strings time alloca endian assert errno ctype"
+)
+
+
+def export(
+    problem: Problem, folder: PathLike, *, solver: str = GaussNewton.name, prefix: str = "mhe", precision: str = "double"
+) -> list[Path]:
+    """Write the whole estimator as plain C or, for "ipopt", "fatrop" or "sqp", that solver of one window.
+
+    The solver keeps the iteration limit and tolerance of the problem's settings. Returns the files written.
+    """
+    from ..native import ctext
+    from ..native.sources import engine_sources
+    from .window_solver import window_files
+
+    validation.instance("problem", problem, Problem, "a Problem, such as Problem(model, settings)")
+    validation.one_of("precision", precision, ("double", "single"))
+    if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", prefix):
+        raise InputError(f"prefix is {prefix!r}, but must be a letter followed by up to 39 letters, digits or underscores")
+    prefix = prefix.rstrip("_")
+    if prefix.lower() in _RESERVED.split():
+        raise InputError(f"prefix is {prefix!r}, which clashes with a name in C or in the export: choose another")
+    plan = Plan(problem.model, replace(problem.settings, solver=solver_named(solver, problem.settings.solver)))
+
+    if solver == GaussNewton.name:
+        files = engine_sources(plan, single=precision == "single")
+        values = {"sources": " ".join(sorted(name for name in files if name.endswith(".c"))), "precision": precision}
+        for name in ("Makefile", "CMakeLists.txt", "README.md", "replay.c"):
+            files[name] = ctext.template(__package__, f"estimator.{name}.in", prefix=_PREFIX, **values)
+    elif precision == "single":
+        raise InputError(f"single precision cannot be exported with {solver}, which works in double: leave out the solver")
+    else:
+        files = window_files(problem, plan, _PREFIX)
+    files["lines.h"] = ctext.template(__package__, "lines.h.in")
+
+    def renamed(text: str) -> str:
+        return re.sub(r"\bmhe(?=_|\.[ch]\b)|\bMHE(?=_)", lambda old: prefix if old[0] == "mhe" else prefix.upper(), text)
+
+    return write_folder(Path(folder), {renamed(name): renamed(text).replace(_PREFIX, prefix) for name, text in files.items()})

@@ -1,0 +1,65 @@
+"""The files of an exported IPOPT, fatrop or SQP window solver."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ..errors import InputError
+from ..native import ctext
+from ..native.kernels import refuse_unexportable
+from ..plan import Plan
+from ..problem import Problem, Scenario
+from ..simulation import simulate
+from .window_function import window_function
+
+_LIBRARIES = {"ipopt": ["ipopt"], "fatrop": ["fatrop", "blasfeo"], "sqp": []}
+
+
+def window_files(problem: Problem, plan: Plan, prefix: str) -> dict[str, str]:
+    for function in (plan.stage.flow, plan.stage.sense):
+        refuse_unexportable(function)
+    function, settings = window_function(plan), plan.settings
+    generator = ca.CodeGenerator("mhe_generated", {"with_export": False})
+    generator.add(function)
+    libraries = _LIBRARIES[settings.solver.name]
+    values = {
+        "prefix": prefix,
+        "solver": settings.solver.name,
+        "libraries": " ".join(libraries),
+        "link_flags": " ".join(f"-l{name}" for name in libraries),
+        "needs": f"the libraries {' and '.join(libraries)} from CasADi's Python package" if libraries else "only libm",
+        "n_estimates": plan.n_estimates,
+        "n_inputs": plan.n_inputs,
+        "n_outputs": plan.n_outputs,
+        "n_filter_states": plan.n_filter_states,
+        "horizon": settings.horizon,
+        "stride": settings.stride,
+        "dt": ctext.real(settings.dt),
+        "indices": ctext.index_enums(plan.names, plan.model.inputs, plan.model.output_names),
+        "n_arguments": function.sz_arg(),
+        "n_results": function.sz_res(),
+        "n_integers": max(1, function.sz_iw()),
+        "n_reals": max(1, function.sz_w()),
+        "tolerance": ctext.real(max(1e-6, settings.solver.tolerance)),
+        "prior_std": ctext.reals(plan.prior_std),
+        "filter_start": ctext.reals(plan.stage.filter_start),
+        "samples": ctext.reals(_example_samples(problem, plan)),
+    }
+    names = ("mhe.h", "mhe.c", "example.c", "Makefile", "CMakeLists.txt", "README.md")
+    files = {name: ctext.template(__package__, f"window.{name}.in", **values) for name in names}
+    return {**files, "mhe_generated.c": generator.dump()}
+
+
+def _example_samples(problem: Problem, plan: Plan) -> np.ndarray:
+    """Rows of (t, u, y): the start of the scenario, or else of a run from the guess."""
+    model, duration = plan.model, (plan.span + 1) * plan.settings.dt
+    initial = dict(zip(model.states, plan.guess.tolist(), strict=False))
+    scenario = problem.scenario or Scenario(duration=duration, initial=initial, inputs=dict.fromkeys(model.inputs, 1.0))
+    try:
+        log = simulate(replace(problem, scenario=replace(scenario, duration=duration)))[: plan.span + 1]
+    except InputError as error:
+        raise InputError(f"the example's window cannot be made: {error}") from error
+    return np.column_stack([log.t, log.u, log.y])
