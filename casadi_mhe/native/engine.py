@@ -35,6 +35,7 @@ class NativeEngine(Engine):
         assert layout_of_state.itemsize == self._library.host_state_size(), "state.py differs from mhe_types.h"
         self._state = np.frombuffer(self._memory, layout_of_state, 1, 8 * (width + layout.width)).reshape(())
         self._library.host_init(self._address)
+        self.workspace_size = self._block[width + layout.width :].nbytes
 
     def step(self, t: float, u: Sequence[float], y: Sequence[float]) -> np.ndarray:
         self._pack(self._memory, 0, t, *u, *y)

@@ -1,0 +1,36 @@
+"""Runs every check on a problem."""
+
+from __future__ import annotations
+
+from .. import validation
+from ..errors import InputError
+from ..log import Log
+from ..plan import Plan
+from ..problem import Problem
+from .accuracy import is_accurate, refine
+from .finding import Finding
+from .trajectory import Trajectory
+from .visibility import blind_spots
+
+
+def check(problem: Problem, log: Log | None = None) -> list[Finding]:
+    """What is wrong with the problem's settings, along its scenario or else a run from the guess.
+
+    A log supplies the inputs of that run.
+    """
+    validation.instance("problem", problem, Problem, "a Problem")
+    plan = Plan(problem.model, problem.settings)
+    try:
+        path = Trajectory(problem, plan, log, plan.settings.substeps)
+    except InputError:
+        path = None
+    if plan.model.discrete:
+        if path is None:
+            raise InputError("the model does not stay finite from its starting state, so it cannot be checked")
+        return list(blind_spots(plan, path))
+    if path is None or not is_accurate(plan, path, plan.settings.substeps):
+        path, finding = refine(problem, plan, log)
+        return [finding, *blind_spots(plan, path)]
+    return list(blind_spots(plan, path))
+
+

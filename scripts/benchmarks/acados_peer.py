@@ -1,0 +1,101 @@
+"""acados, with the process noise posed as its controls. The time is its own `time_tot`."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+import time
+from importlib import metadata
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .cases import Case, Pass
+
+
+def load(folder: str) -> str:
+    """Returns the version. The folder goes last on the path, since it carries a CasADi of its own."""
+    sys.path.append(folder)
+    import acados
+    import future_fstrings
+
+    future_fstrings.register()
+    os.environ.update(ACADOS_SOURCE_DIR=acados.DIR, ACADOS_PYTHON_INTERFACE_PATH=acados.TEMPLATE_DIR, TERA_PATH=acados.TERA_PATH)
+    for library in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
+        ctypes.CDLL(os.path.join(acados.LIB_DIR, f"lib{library}.so"), ctypes.RTLD_GLOBAL)
+    return f"comma-deps-acados {metadata.version('comma-deps-acados')}"
+
+
+def fastest(case: Case, method: str) -> tuple[Pass, float, str]:
+    """Try each QP solver and condensing. Returns the fastest that works, its set-up time and its name."""
+    span, trials = case.plan.span, []
+    choices = [("PARTIAL_CONDENSING_HPIPM", blocks) for blocks in (span, span // 2, span // 5)]
+    choices += [("FULL_CONDENSING_HPIPM", span), ("FULL_CONDENSING_QPOASES", span)] if case.plan.n_estimates <= 16 else []
+    for index, (qp_solver, blocks) in enumerate(choices):
+        start = time.perf_counter()
+        one_pass = _one_pass(case, _build(case, f"window{index}", method, qp_solver, blocks))
+        setup_time = time.perf_counter() - start
+        passes = [one_pass() for _ in range(2)]
+        name = qp_solver + (f", {blocks} blocks" if qp_solver.startswith("PARTIAL") else "")
+        trials.append((min(np.median(times) for times, _ in passes), case.error(passes[0][1]), one_pass, setup_time, name))
+    least_error = np.nanmin([trial[1] for trial in trials])
+    return min((trial for trial in trials if trial[1] <= 1.05 * least_error), key=lambda trial: trial[0])[2:]
+
+
+def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int) -> Any:
+    from acados.acados_template import AcadosOcp, AcadosOcpSolver
+
+    plan, ocp = case.plan, AcadosOcp()
+    size, noisy, outputs = plan.n_estimates, np.flatnonzero(plan.process_std), plan.n_outputs
+    z, w = ca.SX.sym("z", size), ca.SX.sym("w", len(noisy))
+    ocp.model.name, ocp.model.x, ocp.model.u = name, z, w
+    ocp.model.disc_dyn_expr = ca.cse(case.next_state(z)) + ca.mtimes(ca.sparsify(ca.DM(np.diag(plan.process_std)[:, noisy])), w)
+    ocp.dims.N, ocp.code_export_directory = plan.span, os.path.abspath(name)
+
+    # A stage's residuals are (y, w), and the first has the arrival cost too. acados scales them by the time step.
+    cost, matrix, weights = ocp.cost, case.output_matrix(), np.concatenate([plan.output_std**-2.0, np.ones(len(noisy))])
+    cost.cost_type = cost.cost_type_0 = cost.cost_type_e = "LINEAR_LS"
+    cost.Vx, cost.Vu = np.vstack([matrix, np.zeros((len(noisy), size))]), np.eye(len(weights))[:, outputs:]
+    cost.Vx_0, cost.Vu_0 = np.vstack([cost.Vx, np.eye(size)]), np.vstack([cost.Vu, np.zeros((size, len(noisy)))])
+    cost.W, cost.Vx_e, cost.W_e = np.diag(weights), matrix, np.diag(weights[:outputs])
+    cost.W_0 = ca.diagcat(cost.W, np.linalg.inv(case.arrival_covariance)).full()
+    cost.yref, cost.yref_0, cost.yref_e = (np.zeros(len(weight)) for weight in (cost.W, cost.W_0, cost.W_e))
+    for suffix in ("", "_0", "_e") if len(plan.bounded) else ():
+        setattr(ocp.constraints, f"idxbx{suffix}", plan.bounded)
+        setattr(ocp.constraints, f"lbx{suffix}", np.maximum(plan.lower[plan.bounded], -100))
+        setattr(ocp.constraints, f"ubx{suffix}", np.minimum(plan.upper[plan.bounded], 100))
+
+    options = ocp.solver_options
+    options.tf, options.integrator_type, options.hessian_approx = float(plan.span), "DISCRETE", "GAUSS_NEWTON"
+    options.nlp_solver_type, options.qp_solver, options.qp_solver_cond_N = method, qp_solver, blocks
+    options.hpipm_mode, options.qp_solver_warm_start = "SPEED", int("QPOASES" in qp_solver)
+    options.ext_fun_compile_flags = "-O2 -march=native"
+    return AcadosOcpSolver(ocp, json_file=f"{name}.json", verbose=False)
+
+
+def _one_pass(case: Case, solver: Any) -> Pass:
+    span, y = case.plan.span, case.log.y
+    no_noise = np.zeros(np.count_nonzero(case.plan.process_std))
+
+    def one_pass() -> tuple[np.ndarray, np.ndarray]:
+        solver.reset()
+        nodes, noise = list(case.start[case.first - span : case.first + 1]), [no_noise] * span
+        times, estimates = [], []
+        for end in range(case.first, len(y)):
+            for j in range(span):
+                solver.set(j, "x", nodes[j])
+                solver.set(j, "u", noise[j])
+                solver.cost_set(j, "yref", np.concatenate([y[end - span + j], no_noise, nodes[0] if j == 0 else []]))
+            solver.set(span, "x", nodes[span])
+            solver.cost_set(span, "yref", y[end])
+            solver.solve()
+            times.append(float(np.ravel(solver.get_stats("time_tot"))[0]))
+            estimates.append(solver.get(span, "x"))
+            predicted = case.plan.stage.flow(estimates[-1], [], case.plan.settings.dt).full().ravel()
+            nodes = [*(solver.get(j, "x") for j in range(1, span + 1)), np.append(predicted, estimates[-1][len(predicted) :])]
+            noise = [*(solver.get(j, "u") for j in range(1, span)), no_noise]
+        return np.array(times), np.array(estimates)
+
+    return one_pass

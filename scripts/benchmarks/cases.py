@@ -1,0 +1,95 @@
+"""The benchmark's problems, with the data and the start that every contender gets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casadi_mhe import Estimator, GaussNewton, Log, Model, Problem, Scenario, Settings, load_problem, simulate
+from casadi_mhe.plan import Plan
+
+
+def spring_chain(states: int) -> Problem:
+    """Unit masses between two walls, on hardening springs. Every second position is measured."""
+    masses = range(states // 2)
+
+    def dynamics(x: Any, u: Any, p: Any) -> dict[str, Any]:
+        positions = [0, *(x[f"q{i}"] for i in masses), 0]
+        stretches = [right - left for left, right in zip(positions, positions[1:], strict=False)]  # noqa: RUF007
+        forces = [p.k * stretch + p.hardening * stretch**3 for stretch in stretches]
+        rates = {f"v{i}": forces[i + 1] - forces[i] - p.damping * x[f"v{i}"] for i in masses}
+        return {f"q{i}": x[f"v{i}"] for i in masses} | rates
+
+    model = Model(
+        states=[f"{kind}{i}" for kind in "qv" for i in masses],
+        parameters={"k": 10.0, "hardening": 5.0, "damping": 0.05},
+        dynamics=dynamics,
+        outputs=lambda x, u, p: {f"q{i}": x[f"q{i}"] for i in masses[::2]},
+    )
+    noise = {f"v{i}": 0.01 for i in masses}
+    settings = Settings(dt=0.05, horizon=21, prior_std=0.5, process_std=noise, measurement_std=0.01)
+    initial = {f"q{i}": 0.4 * np.sin(1.7 * i + 1) for i in masses} | {f"v{i}": 0.0 for i in masses}
+    return Problem(model, settings, scenario=Scenario(duration=15.0, initial=initial, process_std=noise))
+
+
+def built_in(name: str, intervals: int, **scenario: Any) -> Problem:
+    """The truth is disturbed as the settings say."""
+    problem = load_problem(name)
+    assert problem.scenario is not None
+    disturbed = replace(problem.scenario, process_std=problem.settings.process_std, **scenario)
+    return replace(problem, settings=replace(problem.settings, horizon=intervals + 1), scenario=disturbed, variants={})
+
+
+PROBLEMS: dict[str, Callable[[], Problem]] = {
+    "van_der_pol": lambda: built_in("van_der_pol", 10),
+    "double_pendulum": lambda: built_in("double_pendulum", 20, duration=20.0),
+    "reactor": lambda: built_in("batch_reactor", 10, duration=30.0),
+    # With its reactant used up, the reactor's estimate stays on the bound.
+    "spent_reactor": lambda: built_in("batch_reactor", 10, duration=30.0, initial={"PA": 0.0, "PB": 2.5}),
+    **{f"chain_{states}": (lambda states=states: spring_chain(states)) for states in (8, 16, 32)},  # type: ignore[misc]
+}
+
+
+@dataclass
+class Case:
+    """The peers have no growing window and no arrival update. They begin at the full window that ends at
+    `first`, from our converged estimates, and weigh their arrival cost by our filter's covariance."""
+
+    problem: Problem
+    plan: Plan
+    log: Log
+    first: int
+    start: np.ndarray
+    arrival_covariance: np.ndarray
+    on_bound: float  # the share of estimates
+
+    @classmethod
+    def named(cls, name: str) -> Case:
+        problem = PROBLEMS[name]()
+        plan, log = Plan(problem.model, problem.settings), simulate(problem)
+        history = Estimator(problem.model, replace(problem.settings, solver=GaussNewton())).run(log.y)
+        covariance = history.covariance[len(log) // 4 :].mean(axis=0) + np.diag(plan.process_std**2)
+        on_bound = float((history.x <= plan.lower + 1e-9).any(axis=1).mean())
+        return cls(problem, plan, log, 4 * plan.span, history.x, covariance, on_bound)
+
+    def error(self, estimates: np.ndarray) -> float:
+        """The RMS error over the second half of the log, given estimates that end with it."""
+        truth = np.column_stack([self.log.truth[name] for name in self.plan.names])[len(self.log) // 2 :]
+        return float(np.sqrt(np.mean((estimates[-len(truth) :] - truth) ** 2)))
+
+    def next_state(self, z: ca.SX) -> ca.SX:
+        """The same RK4 step as ours."""
+        return ca.vertcat(self.plan.stage.flow(z, [], self.plan.settings.dt), z[self.plan.n_states :, 0])
+
+    def output_matrix(self) -> np.ndarray:
+        """Every case's outputs are linear."""
+        z = ca.SX.sym("z", self.plan.n_estimates)
+        return ca.evalf(ca.jacobian(self.plan.stage.outputs(z, []), z)).full()
+
+
+# One pass over the log: the time of each step from `first` on, and the estimates.
+Pass = Callable[[], tuple[np.ndarray, np.ndarray]]

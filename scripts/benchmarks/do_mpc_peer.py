@@ -1,0 +1,56 @@
+"""do-mpc on the same RK4 step, which is faster than its collocation. The time is that of `make_step`."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .cases import Case, Pass
+
+
+def prepare(case: Case) -> Pass:
+    import do_mpc
+
+    plan, model = case.plan, do_mpc.model.Model("discrete", "SX")
+    variables = [model.set_variable("_x", f"z{index}") for index in range(plan.n_estimates)]
+    z = ca.vertcat(*variables)
+    following = ca.cse(case.next_state(z))
+    for index, std in enumerate(plan.process_std):
+        model.set_rhs(f"z{index}", following[index], process_noise=bool(std))
+    model.set_meas("y", ca.mtimes(ca.sparsify(ca.DM(case.output_matrix())), z), meas_noise=True)
+    model.setup()
+
+    mhe = do_mpc.estimator.MHE(model)
+    mhe.settings.n_horizon, mhe.settings.t_step, mhe.settings.store_lagr_multiplier = plan.span, plan.settings.dt, False
+    mhe.settings.supress_ipopt_output()
+    noise = plan.process_std[plan.process_std > 0]
+    mhe.set_default_objective(np.linalg.inv(case.arrival_covariance), np.diag(plan.output_std**-2.0), P_w=np.diag(noise**-2.0))
+    for index in plan.bounded:
+        mhe.bounds["lower", "_x", f"z{index}"], mhe.bounds["upper", "_x", f"z{index}"] = plan.lower[index], plan.upper[index]
+    window, end = mhe.get_y_template(), [case.first]
+
+    def readings(_: float) -> Any:
+        window.master = ca.DM(case.log.y[end[0] - plan.span + 1 : end[0] + 1].ravel())
+        return window
+
+    mhe.set_y_fun(readings)
+    mhe.setup()
+
+    def one_pass() -> tuple[np.ndarray, np.ndarray]:
+        mhe.reset_history()
+        mhe.x0 = case.start[case.first]
+        mhe.set_initial_guess()
+        for j in range(plan.span + 1):  # as if it had just solved the window before
+            mhe.opt_x_num["_x", j, -1] = case.start[case.first - plan.span - 1 + j]
+        times, estimates = [], []
+        for end[0] in range(case.first, len(case.log)):
+            start = time.perf_counter()
+            estimate = mhe.make_step(case.log.y[end[0], :, None])
+            times.append(time.perf_counter() - start)
+            estimates.append(estimate.ravel())
+        return np.array(times), np.array(estimates)
+
+    return one_pass
