@@ -6,6 +6,7 @@ from .errors import CompilerError, InputError, Interrupted
 from .estimator import Estimator
 from .exporting import export
 from .filters import DirtyDerivative, Filter, LossyIntegrator
+from .log import Log
 from .logs import read_log
 from .model import Model
 from .plots import save_plots
@@ -14,7 +15,6 @@ from .results import Estimate, History
 from .robust import Huber, Multistart
 from .sampling import AdaptiveSampling
 from .settings import Settings
-from .log import Log
 from .simulation import simulate
 from .solvers import Fatrop, GaussNewton, Ipopt, Sqp
 from .status import CovarianceKind, Status

@@ -22,7 +22,7 @@ class Buffered:
         for arrays, attach in ((self.inputs, self.buffer.set_arg), (self.outputs, self.buffer.set_res)):
             for index, array in enumerate(arrays):
                 if array.size:
-                    attach(index, memoryview(array.reshape(-1)))
+                    attach(index, array.reshape(-1).data)
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
         for array, argument in zip(self.inputs, arguments, strict=True):

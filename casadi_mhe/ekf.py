@@ -36,7 +36,7 @@ class ExtendedKalmanFilter:
         plan, layout = self._plan, Layout(self._plan.names, self._plan.model.output_names)
         y = np.where(np.abs(y) < INFINITE_READING, y, np.nan)
         mean = plan.guess.copy()
-        for index in np.flatnonzero(plan.starts_at_reading):
+        for index in np.flatnonzero(plan.starts_at_reading).tolist():
             readings = y[:, plan.measured_by[index]]
             mean[index] = next(iter(readings[~np.isnan(readings)]), mean[index])
         covariance = np.diag((plan.prior_std if plan.has_prior else np.where(mean == 0, 1, mean)) ** 2)
@@ -54,7 +54,9 @@ class ExtendedKalmanFilter:
         rows[:, Column.COST : Column.MISFIT + 1] = np.nan
         return History(layout, rows)
 
-    def _predict(self, mean: np.ndarray, covariance: np.ndarray, u: np.ndarray, interval: float) -> tuple[np.ndarray, np.ndarray]:
+    def _predict(
+        self, mean: np.ndarray, covariance: np.ndarray, u: np.ndarray, interval: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         plan, settings, states = self._plan, self._plan.settings, self._plan.n_states
         pieces, transition = gap_pieces(interval, settings.dt, plan.model.discrete), np.eye(len(mean))
         for _ in range(pieces):

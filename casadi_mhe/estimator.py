@@ -75,7 +75,9 @@ class Estimator:
                 start, stop = time.perf_counter(), min(done + chunk, len(table))
                 self._engine.run(table[done:stop], rows[done:stop])
                 self._latest = float(table[stop - 1, 0])
-                self._origin, self._ticks = (self._origin, self._ticks + stop - done) if t is None else (self._latest, 1)
+                self._origin, self._ticks = (
+                    (self._origin, self._ticks + stop - done) if t is None else (self._latest, 1)
+                )
                 if progress:
                     progress(stop - done)
                 done = stop

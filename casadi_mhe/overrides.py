@@ -41,9 +41,15 @@ def full_key(key: str) -> str:
 
 def apply(model: Model, settings: Settings, changes: Mapping[str, Any]) -> Settings:
     """All at once, so that their order does not matter."""
-    names = {"prior_std": [*model.states, *settings.estimate], "process_std": model.states, "measurement_std": model.output_names}
+    names = {
+        "prior_std": [*model.states, *settings.estimate],
+        "process_std": model.states,
+        "measurement_std": model.output_names,
+    }
     fields = {name: getattr(settings, name) for name in _fields(Settings)}
-    for key, value in sorted(((full_key(key), value) for key, value in changes.items()), key=lambda item: "." in item[0]):
+    for key, value in sorted(
+        ((full_key(key), value) for key, value in changes.items()), key=lambda item: "." in item[0]
+    ):
         head, _, tail = key.partition(".")
         old = fields[head]
         if not tail:
@@ -54,7 +60,10 @@ def apply(model: Model, settings: Settings, changes: Mapping[str, Any]) -> Setti
                 raise InputError(f"the solver {part.name} has no option {tail!r}")
             fields[head] = dataclasses.replace(part, **{tail: value})
         else:
-            fields[head] = {**(dict.fromkeys(names[head], old) if validation.is_number(old) else old or {}), tail: value}
+            fields[head] = {
+                **(dict.fromkeys(names[head], old) if validation.is_number(old) else old or {}),
+                tail: value,
+            }
     return Settings(**fields)
 
 
@@ -81,5 +90,7 @@ def _evaluate(node: ast.expr) -> Any:
         return -_evaluate(node.operand)
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         validation.one_of("the class", node.func.id, _CLASSES)
-        return _CLASSES[node.func.id](*map(_evaluate, node.args), **{str(k.arg): _evaluate(k.value) for k in node.keywords})
+        return _CLASSES[node.func.id](
+            *map(_evaluate, node.args), **{str(k.arg): _evaluate(k.value) for k in node.keywords}
+        )
     return ast.literal_eval(node)

@@ -33,7 +33,9 @@ class Plan:
         self.n_filter_states = len(self.stage.filter_start)
         self.n_variables = self.n_estimates + self.n_filter_states
         self.n_channels = self.n_outputs + len(self.stage.filtered)
-        validation.whole("the number of states, estimated parameters and filter states", self.n_variables, 1, limits.VARIABLES)
+        validation.whole(
+            "the number of states, estimated parameters and filter states", self.n_variables, 1, limits.VARIABLES
+        )
         validation.whole("the number of outputs and filtered outputs", self.n_channels, 1, limits.CHANNELS)
 
         self._check_names()
@@ -95,7 +97,8 @@ class Plan:
             weights = np.array(settings.measurement_weights, ndmin=3)
             if weights.shape[-1] != len(outputs):
                 raise InputError(
-                    f"measurement_weights has {weights.shape[-1]} rows, but needs one for each output of {list(outputs)}"
+                    f"measurement_weights has {weights.shape[-1]} rows, "
+                    f"but needs one for each output of {list(outputs)}"
                 )
             covariance = np.linalg.inv(weights[:1] if (weights == weights[0]).all() else weights)
             self.output_covariance = (covariance + covariance.transpose(0, 2, 1)) / 2

@@ -19,7 +19,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which survives colour blindness.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK = COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#000000",
+)
 FILES = ("states.png", "fit.png", "solves.png", "error.png")
 _MOST_POINTS = 20_000
 
@@ -31,7 +39,9 @@ def save_plots(history: History, log: Log, folder: PathLike) -> list[Path]:
     history, log = history[every], log[every]
     figures = [_states(history, log), _fit(history, log), _solves(history, log)]
     if known := scoring.errors(history, log):
-        figures.append(error_figure({name: (history.t, np.abs(error)) for name, error in known.items()}, "absolute error"))
+        figures.append(
+            error_figure({name: (history.t, np.abs(error)) for name, error in known.items()}, "absolute error")
+        )
     return [save(figure, Path(folder, name)) for figure, name in zip(figures, FILES, strict=False)]
 
 
@@ -54,7 +64,9 @@ def panels(count: int, height: float = 1.9, xlabel: str = "t") -> tuple[Figure, 
 
 def save(figure: Figure, path: Path) -> Path:
     """Adds one legend for all panels, above them and clear of the data."""
-    entries = {label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)}
+    entries = {
+        label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
     if entries:
         columns = max(1, min(5, 90 // (8 + max(map(len, entries)))))
         figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False)
@@ -73,7 +85,9 @@ def error_figure(curves: Mapping[str, tuple[np.ndarray, np.ndarray]], ylabel: st
     figure, (axis,) = panels(1, height=3.6 + 0.1 * len(curves))
     for index, (label, (t, error)) in enumerate(curves.items()):
         style = ("-", "--", ":", "-.")[index // len(COLOURS) % 4]
-        axis.plot(t, np.clip(error, 1e-17, 1e17), style, color=COLOURS[index % len(COLOURS)], linewidth=1, label=plain(label))
+        axis.plot(
+            t, np.clip(error, 1e-17, 1e17), style, color=COLOURS[index % len(COLOURS)], linewidth=1, label=plain(label)
+        )
     axis.set(yscale="log", ylabel=ylabel)
     return figure
 
@@ -93,7 +107,15 @@ def _states(history: History, log: Log) -> Figure:
         if np.isfinite(std).any():
             # The first bands are often far wider than the signal, so the later ones set the limits.
             (low, high), usual = axis.get_ylim(), 2 * np.nanmedian(std)
-            axis.fill_between(history.t, value - 1.96 * std, value + 1.96 * std, color=SKY, alpha=0.4, linewidth=0, label="95% interval")
+            axis.fill_between(
+                history.t,
+                value - 1.96 * std,
+                value + 1.96 * std,
+                color=SKY,
+                alpha=0.4,
+                linewidth=0,
+                label="95% interval",
+            )
             axis.set_ylim(low - usual, high + usual)
         axis.set_ylabel(plain(name))
     return figure
@@ -116,11 +138,16 @@ def _solves(history: History, log: Log) -> Figure:
     figure, (signal, iterations, tests) = panels(3)
     y, solved = _bounded(log.y[:, 0]), history.solved
     signal.plot(log.t, y, color="0.6", linewidth=1, label="reading")
-    signal.plot(log.t[solved], y[solved], ".", color=VERMILION, markersize=6 if solved.sum() < 300 else 2, label="solve")
+    signal.plot(
+        log.t[solved], y[solved], ".", color=VERMILION, markersize=6 if solved.sum() < 300 else 2, label="solve"
+    )
     signal.set_ylabel(plain(history._layout.output_names[0]))
     iterations.plot(history.t[solved], history.iterations[solved], ".", color=VERMILION, markersize=4)
     iterations.set_ylabel("iterations")
-    for values, colour, label in ((history.richness, BLUE, r"richness $\delta_k$"), (history.residual, GREEN, "residual $d_V$")):
+    for values, colour, label in (
+        (history.richness, BLUE, r"richness $\delta_k$"),
+        (history.residual, GREEN, "residual $d_V$"),
+    ):
         tests.plot(history.t, np.where(values > 0, _bounded(values), np.nan), color=colour, linewidth=1, label=label)
     tests.set(yscale="log", ylabel="output units")
     return figure

@@ -21,7 +21,17 @@ from .tables import duration, format_table
 
 FILES = ("estimates.csv", "diagnostics.csv", "summary.json")
 _TOLERATED_MISFITS = 0.02  # share of the samples; each is tested at 99.9%, and one miss lasts a window
-_DIAGNOSTICS = ("iterations", "cost", "richness", "residual", "misfit", "consistent", "restarted", "solve_time", "step_time")
+_DIAGNOSTICS = (
+    "iterations",
+    "cost",
+    "richness",
+    "residual",
+    "misfit",
+    "consistent",
+    "restarted",
+    "solve_time",
+    "step_time",
+)
 
 
 def summarise(estimator: Estimator, history: History, log: Log, settle: float | None = None) -> dict[str, Any]:
@@ -57,11 +67,13 @@ def _warnings(history: History) -> Iterator[str]:
     for status in Status:
         hits = statuses == status
         if hits.any() and (not status.usable or status is Status.INFINITE_READING):
-            yield f"{hits.sum()} samples, the first at t = {history.t[hits][0]:g}, have the status {status}. {status.message}"
+            first = history.t[hits][0]
+            yield f"{hits.sum()} samples, the first at t = {first:g}, have the status {status}. {status.message}"
     misses = history.usable & ~history.consistent
     if misses.mean() > _TOLERATED_MISFITS or misses[-1]:
+        first, last = history.t[misses][[0, -1]]
         yield (
-            f"At {misses.sum()} of {len(history)} samples, from t = {history.t[misses][0]:g} to {history.t[misses][-1]:g}, "
+            f"At {misses.sum()} of {len(history)} samples, from t = {first:g} to {last:g}, "
             "the residuals are too large for the stated noise, so the estimates and error bars there are in doubt. "
             "Check the model, measurement_std and process_std, or try loss=Huber() or recovery=Multistart()."
         )
@@ -75,11 +87,18 @@ def describe(summary: dict[str, Any]) -> str:
         "",
     ]
     header = ["name", "final", "std", f"RMSE from t = {summary['scored_from']:g}"][: 4 if summary["rmse"] else 3]
-    rows = [(name, f"{value:.6g}", summary["final_std"][name], summary["rmse"].get(name)) for name, value in summary["final"].items()]
+    rows = [
+        (name, f"{value:.6g}", summary["final_std"][name], summary["rmse"].get(name))
+        for name, value in summary["final"].items()
+    ]
     lines += [format_table(header, [row[: len(header)] for row in rows]), ""]
-    lines.append("Prediction RMSE: " + ", ".join(f"{name} {value:.3g}" for name, value in summary["prediction_rmse"].items()))
+    lines.append(
+        "Prediction RMSE: " + ", ".join(f"{name} {value:.3g}" for name, value in summary["prediction_rmse"].items())
+    )
     if summary["covariance"] == str(CovarianceKind.NONE):
-        lines.append("There are no error bars: no sensor noise was stated, or the last window does not determine the state.")
+        lines.append(
+            "There are no error bars: no sensor noise was stated, or the last window does not determine the state."
+        )
     elif summary["covariance"] == str(CovarianceKind.APPROXIMATE):
         lines.append("The error bars are approximate, because of filters or of weights that differ by position.")
     return "\n".join([*lines, *(f"Warning: {warning}" for warning in summary["warnings"])])
@@ -89,11 +108,15 @@ def write_results(folder: Path, history: History, summary: dict[str, Any]) -> No
     def rows(*columns: np.ndarray) -> Iterator[tuple[Any, ...]]:
         for start in range(0, len(history), 10_000):
             parts = (column[start : start + 10_000] for column in columns)
-            yield from zip(*((part.astype(int) if part.dtype == bool else part).tolist() for part in parts), strict=True)
+            yield from zip(
+                *((part.astype(int) if part.dtype == bool else part).tolist() for part in parts), strict=True
+            )
 
     header = ["t", *history.names, *(f"{name}_std" for name in history.names), "solved", "status"]
     write_csv(folder / FILES[0], header, rows(history.t, *history.x.T, *history.std.T, history.solved, history.status))
-    write_csv(folder / FILES[1], ["t", *_DIAGNOSTICS], rows(history.t, *(getattr(history, name) for name in _DIAGNOSTICS)))
+    write_csv(
+        folder / FILES[1], ["t", *_DIAGNOSTICS], rows(history.t, *(getattr(history, name) for name in _DIAGNOSTICS))
+    )
     write_text(folder / FILES[2], json.dumps(_strict(summary), indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 

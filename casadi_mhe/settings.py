@@ -124,9 +124,7 @@ def _weights(value: Any, horizon: int) -> Any:
     for matrix in weights.reshape(-1, *shape[-2:]):
         symmetric = np.isfinite(matrix).all() and np.abs(matrix - matrix.T).max() <= 1e-9 * np.abs(matrix).max()
         if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise InputError(
-                f"measurement_weights has {matrix.tolist()}, but must be symmetric and positive definite"
-            )
+            raise InputError(f"measurement_weights has {matrix.tolist()}, but must be symmetric and positive definite")
     return _nested_tuples(weights)
 
 

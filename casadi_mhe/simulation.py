@@ -23,8 +23,12 @@ def simulate(problem: Problem, seed: int = 0) -> Log:
     validation.instance("problem", problem, Problem, "a Problem")
     model, settings, scenario = problem.model, problem.settings, problem.scenario
     if scenario is None:
-        raise InputError("the problem has no scenario to simulate: give it scenario=Scenario(...), or give a log (--data)")
-    count = validation.whole("duration / dt + 1", round(scenario.duration / settings.dt) + 1, 1, limits.SIMULATED_SAMPLES)
+        raise InputError(
+            "the problem has no scenario to simulate: give it scenario=Scenario(...), or give a log (--data)"
+        )
+    count = validation.whole(
+        "duration / dt + 1", round(scenario.duration / settings.dt) + 1, 1, limits.SIMULATED_SAMPLES
+    )
     random = np.random.default_rng(validation.whole("seed", seed, 0, 2**63))
     t = settings.dt * np.arange(count)
     u = _signals(scenario.inputs, model.inputs, t)
@@ -45,7 +49,9 @@ def simulate(problem: Problem, seed: int = 0) -> Log:
         x = x + disturbances[index]
     finite = np.isfinite(np.hstack([truth, y])).all(axis=1)
     if not finite.all():
-        raise InputError(f"the simulation is not finite at t = {t[finite.argmin()]:g}: check the model, or raise substeps")
+        raise InputError(
+            f"the simulation is not finite at t = {t[finite.argmin()]:g}: check the model, or raise substeps"
+        )
 
     noise = random.normal(size=y.shape)
     if scenario.measurement_std is not None:
@@ -74,6 +80,8 @@ def simulate_for(problem: Problem, settings: Settings, seed: int = 0) -> Log:
     """At the dt of other settings. Their coarser RK4 steps must not change the truth that they are judged by."""
     own = problem.settings
     if settings.dt != own.dt:
-        substeps = 1 if problem.model.discrete else min(math.ceil(own.substeps * settings.dt / own.dt - 1e-9), limits.SUBSTEPS)
+        substeps = (
+            1 if problem.model.discrete else min(math.ceil(own.substeps * settings.dt / own.dt - 1e-9), limits.SUBSTEPS)
+        )
         problem = replace(problem, settings=replace(own, dt=settings.dt, substeps=max(substeps, 1)))
     return simulate(problem, seed)

@@ -42,7 +42,8 @@ settings = Settings(
     horizon=40,
     guess={"upper": 5.0, "lower": 5.0},
     estimate=list(model.parameters),
-    prior_std={"upper": 3.0, "lower": 1.0, "caught": 0.3, "offset": 1.0} | dict.fromkeys(["k1", "k2", "k3", "k4"], 0.02),
+    prior_std={"upper": 3.0, "lower": 1.0, "caught": 0.3, "offset": 1.0}
+    | dict.fromkeys(["k1", "k2", "k3", "k4"], 0.02),
     process_std=0.1,
     measurement_std=0.05,
     bounds=dict.fromkeys(["k1", "k2", "k3", "k4", "caught"], (0.0, None)),

@@ -26,12 +26,27 @@ Results = dict[str, dict[str, race.Result]]
 
 def report(results: Results) -> str:
     rows = [
-        (problem, name, duration(item.median), duration(item.p99), duration(item.setup_time), item.peak_mib, item.error, item.detail)
+        (
+            problem,
+            name,
+            duration(item.median),
+            duration(item.p99),
+            duration(item.setup_time),
+            item.peak_mib,
+            item.error,
+            item.detail,
+        )
         for problem, entries in results.items()
         for name, item in entries.items()
     ]
     ratios = [
-        (problem, *(entries[a].median / entries[b].median if a in entries and b in entries else None for a, b in RATIOS.values()))
+        (
+            problem,
+            *(
+                entries[a].median / entries[b].median if a in entries and b in entries else None
+                for a, b in RATIOS.values()
+            ),
+        )
         for problem, entries in results.items()
     ]
     header = ["problem", "contender", "median", "p99", "set-up", "peak MiB", "RMS error", "version and choice"]
@@ -45,7 +60,14 @@ def plot(results: Results, path: Path) -> None:
         marker = "|" if name == race.FLOOR else "osD^"[index % 4]
         face = {} if name.startswith("ours") else {"markerfacecolor": "none", "markeredgewidth": 1.5}
         if points:
-            axis.plot(*zip(*points, strict=True), marker, color=plots.COLOURS[(index - 1) % 7], markersize=8, label=name, **face)
+            axis.plot(
+                *zip(*points, strict=True),
+                marker,
+                color=plots.COLOURS[(index - 1) % 7],
+                markersize=8,
+                label=name,
+                **face,
+            )
     axis.set(xscale="log", ylabel="problem")
     axis.invert_yaxis()
     plots.save(figure, path)
@@ -56,7 +78,9 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--acados", type=Path, metavar="DIR", help="where comma-deps-acados was installed")
     parser.add_argument("--skip", nargs="+", choices=(*race.CONTENDERS, "scaling"), default=[], metavar="NAME")
-    parser.add_argument("--data", type=Path, default=os.environ.get("CASADI_MHE_DATA"), metavar="DIR", help="has double_pendulum_free")
+    parser.add_argument(
+        "--data", type=Path, default=os.environ.get("CASADI_MHE_DATA"), metavar="DIR", help="has double_pendulum_free"
+    )
     parser.add_argument("--rounds", type=int, default=5, help="passes of each contender, taken in turn")
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"), metavar="DIR")
     options = parser.parse_args()
@@ -69,12 +93,17 @@ def main() -> None:
     results = {}
     for name in options.problems:
         case = Case.named(name)
-        print(name + (f": {case.on_bound:.0%} of the estimates lie on a bound" if len(case.plan.bounded) else ""), flush=True)
+        print(
+            name + (f": {case.on_bound:.0%} of the estimates lie on a bound" if len(case.plan.bounded) else ""),
+            flush=True,
+        )
         results[name] = race.race(case, contenders, options.rounds, options.acados and str(options.acados.resolve()))
     text = report(results)
     if "scaling" not in options.skip:
         rows = scaling.horizon_and_builds(options.rounds)
-        rows += scaling.recorded_log(options.data / "double_pendulum_free" / "free_swing_100Hz.csv") if options.data else []
+        rows += (
+            scaling.recorded_log(options.data / "double_pendulum_free" / "free_swing_100Hz.csv") if options.data else []
+        )
         text += "\n\n" + format_table(["native engine", "target", "measured"], rows)
     print(text)
     write_text(options.out / "benchmark.md", text + "\n")

@@ -25,7 +25,9 @@ class LinearPlant:
         a = rng.normal(size=(states, states))
         a *= 0.95 / np.abs(np.linalg.eigvals(a)).max()
         b, c, d = (rng.normal(size=shape) for shape in ((states, inputs), (outputs, states), (outputs, inputs)))
-        return cls(a, b, c, d, rng.uniform(0.5, 2, states), rng.uniform(0.02, 0.2, states), rng.uniform(0.05, 0.3, outputs))
+        return cls(
+            a, b, c, d, rng.uniform(0.5, 2, states), rng.uniform(0.02, 0.2, states), rng.uniform(0.05, 0.3, outputs)
+        )
 
     @property
     def states(self):

@@ -60,7 +60,9 @@ def compare(options: Namespace) -> int:
 
     problem = load_problem(options.problem)
     axes = [*((key, ",".join(values)) for key in GRID_FLAGS if (values := getattr(options, key))), *options.grid]
-    grid = {key: [item if key == "variant" else overrides.parse_value(item) for item in _split(text)] for key, text in axes}
+    grid = {
+        key: [item if key == "variant" else overrides.parse_value(item) for item in _split(text)] for key, text in axes
+    }
     grid = grid or {"variant": [DEFAULT_VARIANT, *problem.variants]}
     fixed = {key: overrides.parse_value(value) for key, value in options.set}
     log = _log(dataclasses.replace(problem, settings=overrides.apply(problem.model, problem.settings, fixed)), options)
@@ -89,7 +91,9 @@ def compare(options: Namespace) -> int:
 
 def export(options: Namespace) -> int:
     problem = _configured(load_problem(options.problem), options)
-    files = exporting.export(problem, options.out, solver=options.solver, prefix=options.prefix, precision=options.precision)
+    files = exporting.export(
+        problem, options.out, solver=options.solver, prefix=options.prefix, precision=options.precision
+    )
     print(f"Wrote {len(files)} files to {options.out}. Run make there; README.md says the rest.")
     return 0
 
@@ -97,7 +101,7 @@ def export(options: Namespace) -> int:
 def check(options: Namespace) -> int:
     problem = _configured(load_problem(options.problem), options)
     findings = diagnosis.check(problem, _log(problem, options))
-    print(*findings or ["Nothing to report."], sep="\n")
+    print("\n".join(map(str, findings)) or "Nothing to report.")
     return 1 if findings else 0
 
 
@@ -139,7 +143,9 @@ def _prepare_output(options: Namespace, names: Iterable[str]) -> None:
         options.out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=options.out).close()
     except OSError as error:
-        raise InputError(f"--out is {options.out}, which is not a folder that can be written: {error.strerror}") from error
+        raise InputError(
+            f"--out is {options.out}, which is not a folder that can be written: {error.strerror}"
+        ) from error
 
 
 def _split(text: str) -> list[str]:

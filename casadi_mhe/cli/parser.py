@@ -47,7 +47,9 @@ def build_parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def add(name: str, command: Callable[[Any], int], summary: str) -> argparse.ArgumentParser:
-        sub = subparsers.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False)
+        sub = subparsers.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+        )
         sub.set_defaults(command=command)
         if name not in ("list", "new"):
             sub.add_argument("problem", metavar="PROBLEM", help="a built-in name, or the path of a problem file")
@@ -59,7 +61,9 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("--variant", metavar="NAME", help="one of the problem's named settings")
         if name in ("run", "compare"):
             sub.add_argument("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
-            sub.add_argument("--settle", type=float, metavar="TIME", help="score from this long after the start (default: half way)")
+            sub.add_argument(
+                "--settle", type=float, metavar="TIME", help="score from this long after the start (default: half way)"
+            )
         if name in ("run", "compare", "check"):
             _add_log_flags(sub.add_argument_group("reading a log"))
         return sub
@@ -71,11 +75,15 @@ def build_parser() -> argparse.ArgumentParser:
     _add_grid_flags(add("compare", commands.compare, "run a grid of settings and set the results side by side"))
     export = add("export", commands.export, "write the estimator as plain C")
     export.add_argument("--out", type=Path, required=True, metavar="DIR")
-    export.add_argument("--solver", choices=SOLVERS, default=GaussNewton.name, help="any other gives only a window's solver")
+    export.add_argument(
+        "--solver", choices=SOLVERS, default=GaussNewton.name, help="any other gives only a window's solver"
+    )
     export.add_argument("--prefix", default="mhe", help="of every symbol and source file (default: mhe)")
     export.add_argument("--precision", choices=("double", "single"), default="double")
     add("check", commands.check, "find settings that cannot work for the model")
-    add("new", commands.new, "write a commented problem file to start from").add_argument("file", type=Path, metavar="FILE")
+    add("new", commands.new, "write a commented problem file to start from").add_argument(
+        "file", type=Path, metavar="FILE"
+    )
     add("list", commands.list_problems, "list the built-in problems and their variants")
     return parser
 
@@ -83,7 +91,9 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_log_flags(group: Any) -> None:
     group.add_argument("--data", type=Path, metavar="LOG", help="a CSV, TSV, text, xlsx or MATLAB file")
     group.add_argument("--time", metavar="COLUMN", help="the time column, or none to space the rows by dt")
-    group.add_argument("--column", action="append", default=[], type=_pair, metavar="NAME=COLUMN", help="by name or number")
+    group.add_argument(
+        "--column", action="append", default=[], type=_pair, metavar="NAME=COLUMN", help="by name or number"
+    )
     group.add_argument("--missing", action="append", default=[], metavar="TEXT", help="another spelling of no reading")
     group.add_argument("--encoding", metavar="NAME", help="of a text file that does not mark its own")
     group.add_argument("--sheet", metavar="NAME", help="of an xlsx file")
@@ -95,8 +105,12 @@ def _add_grid_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the grid", "Each flag takes one or more values, and every combination runs.")
     for key in commands.GRID_FLAGS:
         group.add_argument(f"--{key.replace('_', '-')}", nargs="+", action="extend", metavar="VALUE")
-    group.add_argument("--grid", action="append", default=[], type=_pair, metavar="KEY=A,B", help="any other key of --set")
-    group.add_argument("--seeds", type=int, default=1, metavar="COUNT", help="runs of each cell, with other simulated noise")
+    group.add_argument(
+        "--grid", action="append", default=[], type=_pair, metavar="KEY=A,B", help="any other key of --set"
+    )
+    group.add_argument(
+        "--seeds", type=int, default=1, metavar="COUNT", help="runs of each cell, with other simulated noise"
+    )
     parser.add_argument("--workers", type=int, metavar="COUNT", help="local processes (default: one a processor)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 

@@ -17,7 +17,9 @@ from .trial import Trial, failed, run_trial
 Key = TypeVar("Key")
 
 
-def run_all(tasks: Mapping[Key, bytes], executor: Executor | None, workers: int | None, done: Callable[[Key, Trial], None]) -> None:
+def run_all(
+    tasks: Mapping[Key, bytes], executor: Executor | None, workers: int | None, done: Callable[[Key, Trial], None]
+) -> None:
     if executor is not None:
         for key, error in _submit(tasks, executor, done).items():
             done(key, failed(error))

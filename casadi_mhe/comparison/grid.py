@@ -59,7 +59,10 @@ def compare(
         cells.append({"variant": cells[0]["variant"], "solver": BASELINE})
 
     trials: dict[tuple[int, int], Trial] = {}
-    tasks, logs = {}, {(problem.settings.dt, seed): log or simulate_for(problem, problem.settings, seed) for seed in seeds}
+    tasks, logs = (
+        {},
+        {(problem.settings.dt, seed): log or simulate_for(problem, problem.settings, seed) for seed in seeds},
+    )
     for (row, cell), (column, seed) in itertools.product(enumerate(cells), enumerate(seeds)):
         try:
             settings = _settings(problem, cell, cells)
@@ -88,7 +91,10 @@ def compare(
 
 
 def _cells(problem: Problem, grid: Mapping[str, Sequence[Any]], seeds: int) -> list[dict[str, Any]]:
-    axes = {"variant": (DEFAULT_VARIANT,), **validation.by_name("grid", grid, lambda what, v: validation.sequence(what, v, "[5, 10]"))}
+    axes = {
+        "variant": (DEFAULT_VARIANT,),
+        **validation.by_name("grid", grid, lambda what, v: validation.sequence(what, v, "[5, 10]")),
+    }
     for key, values in axes.items():
         validation.whole(f"the number of values of {key}", len(values), 1, limits.RUNS)
         for value in values:
@@ -103,7 +109,11 @@ def _cells(problem: Problem, grid: Mapping[str, Sequence[Any]], seeds: int) -> l
 def _settings(problem: Problem, cell: Mapping[str, Any], cells: Sequence[Mapping[str, Any]]) -> Settings:
     changes = {key: value for key, value in cell.items() if key != "variant"}
     if cell.get("solver") == BASELINE:  # it takes the changes that the whole grid shares
-        changes = {key: value for key, value in cells[0].items() if key != "variant" and all(c[key] == value for c in cells[:-1])}
+        changes = {
+            key: value
+            for key, value in cells[0].items()
+            if key != "variant" and all(c[key] == value for c in cells[:-1])
+        }
         return replace(overrides.apply(problem.model, problem.variant(cell["variant"]), changes), filters=())
     return overrides.apply(problem.model, problem.variant(cell["variant"]), changes)
 
@@ -114,5 +124,9 @@ def _shown(problem: Problem, cell: Mapping[str, Any]) -> dict[str, Any]:
 
 def _measure(problem: Problem, log: Log, settle: float | None) -> str:
     when = "over the second half" if settle is None else f"from {settle:g} after the first sample"
-    against = "of the estimates against the truth" if set(log.truth) & {*problem.model.states, *problem.settings.estimate} else "of the predicted outputs"
+    against = (
+        "of the estimates against the truth"
+        if set(log.truth) & {*problem.model.states, *problem.settings.estimate}
+        else "of the predicted outputs"
+    )
     return f"RMS error {against}, {when}"

@@ -77,7 +77,12 @@ class Comparison:
     def __str__(self) -> str:
         header = [*self.axes, "seeds", *_COUNTS, "set-up", "median step", "p99 step", "total"]
         rows = [
-            [*map(row.cell.get, self.axes), row.seeds, *(getattr(row, n) for n in _COUNTS), *(duration(getattr(row, n)) for n in _TIMES)]
+            [
+                *map(row.cell.get, self.axes),
+                row.seeds,
+                *(getattr(row, n) for n in _COUNTS),
+                *(duration(getattr(row, n)) for n in _TIMES),
+            ]
             for row in self.rows
         ]
         failures = [f"{self._label(row)} failed: {row.message}" for row in self.rows if row.message]
@@ -86,11 +91,21 @@ class Comparison:
     def save(self, folder: PathLike) -> list[Path]:
         """Write the CSV, with times in seconds, the table and the plots."""
         paths, figures = [Path(folder, name) for name in FILES], ("seeds", *_COUNTS, *_TIMES)
-        rows = [[*(row.cell.get(axis, "") for axis in self.axes), *(getattr(row, n) for n in figures), row.message] for row in self.rows]
-        write_csv(paths[0], [*self.axes, *figures, "message"], ([as_text(c) if isinstance(c, str) else c for c in row] for row in rows))
+        rows = [
+            [*(row.cell.get(axis, "") for axis in self.axes), *(getattr(row, n) for n in figures), row.message]
+            for row in self.rows
+        ]
+        write_csv(
+            paths[0],
+            [*self.axes, *figures, "message"],
+            ([as_text(c) if isinstance(c, str) else c for c in row] for row in rows),
+        )
         write_text(paths[1], f"{self}\n")
         finished = {self._label(row): row for row in self.rows if row.seeds}
-        plots.save(plots.error_figure({label: _curve(row) for label, row in finished.items()}, "error, median over seeds"), paths[2])
+        plots.save(
+            plots.error_figure({label: _curve(row) for label, row in finished.items()}, "error, median over seeds"),
+            paths[2],
+        )
         figure, (axis,) = plots.panels(1, height=3.6 + 0.1 * len(finished), xlabel="total step time in seconds")
         for index, (label, row) in enumerate(finished.items()):
             style = {"color": plots.COLOURS[index % len(plots.COLOURS)], "markersize": 8, "label": plots.plain(label)}

@@ -20,8 +20,13 @@ def _step_errors(plan: Plan, path: Trajectory, substeps: int) -> np.ndarray:
     """
     worst = np.zeros(plan.n_estimates)
     for index in np.unique(np.linspace(0, len(path.estimates) - 1, 200).astype(int)):
-        (coarse, slopes), (fine, fine_slopes) = path.step(index, substeps), path.step(index, 4 * max(substeps, path.substeps))
-        worst = np.maximum(worst, np.nan_to_num(np.abs(coarse - fine), nan=np.inf) / np.maximum(1e-3 * path.scale, plan.process_std))
+        (coarse, slopes), (fine, fine_slopes) = (
+            path.step(index, substeps),
+            path.step(index, 4 * max(substeps, path.substeps)),
+        )
+        worst = np.maximum(
+            worst, np.nan_to_num(np.abs(coarse - fine), nan=np.inf) / np.maximum(1e-3 * path.scale, plan.process_std)
+        )
         if np.isfinite(slopes + fine_slopes).all():
             growth, fine_growth = (np.abs(np.linalg.eigvals(matrix)).max() for matrix in (slopes, fine_slopes))
             if growth > 1.1 * max(fine_growth, 1):
@@ -45,10 +50,10 @@ def refine(problem: Problem, plan: Plan, log: Log | None) -> tuple[Trajectory, F
             errors = _step_errors(plan, path, plan.settings.substeps)
             names = tuple(name for name, error in zip(plan.names, errors, strict=True) if error >= min(1, errors.max()))
             step = plan.settings.dt / plan.settings.substeps
-            return path, Finding("step", names, f"An RK4 step of {step:g} is too coarse for {listed(names)}. Set substeps={substeps}.")
+            return path, Finding(
+                "step", names, f"An RK4 step of {step:g} is too coarse for {listed(names)}. Set substeps={substeps}."
+            )
     raise InputError(
         f"the model does not stay finite and accurate from its starting state even with {limits.SUBSTEPS} substeps. "
         "Check its equations and the guess; if it is stiff, shorten dt"
     )
-
-

@@ -32,5 +32,3 @@ def check(problem: Problem, log: Log | None = None) -> list[Finding]:
         path, finding = refine(problem, plan, log)
         return [finding, *blind_spots(plan, path)]
     return list(blind_spots(plan, path))
-
-

@@ -25,7 +25,9 @@ class Trajectory:
         scenario = _scenario(problem, plan, log)
         self.is_noisy = plan.noise_is_stated and scenario.measurement_std != 0
         scenario = replace(scenario, measurement_std=0.0, process_std=None)
-        samples = min(max(round(scenario.duration / settings.dt), 2 * plan.span + 2), max(_LONGEST_RUN, 2 * plan.span + 2))
+        samples = min(
+            max(round(scenario.duration / settings.dt), 2 * plan.span + 2), max(_LONGEST_RUN, 2 * plan.span + 2)
+        )
         run = simulate(Problem(model, settings, scenario=replace(scenario, duration=samples * settings.dt)))
         self.u, self.y, self.substeps = run.u, run.y, substeps
         self.estimates = np.column_stack([run.truth[name] for name in plan.names])
@@ -71,10 +73,12 @@ def _scenario(problem: Problem, plan: Plan, log: Log | None) -> Scenario:
     inputs = {}
     for index, name in enumerate(model.inputs):
         if log is None:
-            inputs[name] = lambda t, k=index: 0.6 + 0.25 * math.sin(t / dt / (5 + k)) + 0.25 * math.sin(t / dt / (23 + 3 * k))
+            inputs[name] = lambda t, k=index: (
+                0.6 + 0.25 * math.sin(t / dt / (5 + k)) + 0.25 * math.sin(t / dt / (23 + 3 * k))
+            )
         else:
             inputs[name] = lambda t, k=index: log.u[np.searchsorted(log.t, log.t[0] + t + dt / 2) - 1, k]
-    for index in np.flatnonzero(plan.starts_at_reading) if log else ():
+    for index in np.flatnonzero(plan.starts_at_reading).tolist() if log else ():
         start[index] = next((value for value in log.y[:, plan.measured_by[index]] if np.isfinite(value)), start[index])  # type: ignore[union-attr]
     values = dict(zip(plan.names, plan.clip(start).tolist(), strict=True))
     return Scenario(
@@ -83,5 +87,3 @@ def _scenario(problem: Problem, plan: Plan, log: Log | None) -> Scenario:
         parameters={name: values[name] for name in plan.settings.estimate},
         inputs=inputs,
     )
-
-

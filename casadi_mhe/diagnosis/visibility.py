@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import limits
+from ..nlp.roots import square_root
 from ..plan import Plan
 from .finding import Finding, listed
 from .trajectory import Trajectory
@@ -23,10 +24,18 @@ def blind_spots(plan: Plan, path: Trajectory) -> Iterator[Finding]:
     settings, system = plan.settings, path.linearised()
     horizon, stride = settings.horizon, settings.stride
     if settings.sampling is None and _misses_the_signal(path, horizon, stride):
-        finer = next(finer for finer in range(max(stride // 4, 1), 0, -1) if not _misses_the_signal(path, horizon, finer))
-        names = tuple(name for name, output in zip(plan.names, plan.measured_by, strict=True) if output < 0) or plan.names
+        finer = next(
+            finer for finer in range(max(stride // 4, 1), 0, -1) if not _misses_the_signal(path, horizon, finer)
+        )
+        names = (
+            tuple(name for name, output in zip(plan.names, plan.measured_by, strict=True) if output < 0) or plan.names
+        )
         cause = f"at stride={stride} the nodes land on nearly the same value each time, and miss how the outputs vary"
-        yield Finding("undetermined", names, f"The window cannot determine {listed(names)}: {cause}. Set stride={finer}, or use AdaptiveSampling.")
+        yield Finding(
+            "undetermined",
+            names,
+            f"The window cannot determine {listed(names)}: {cause}. Set stride={finer}, or use AdaptiveSampling.",
+        )
         return
     if plan.has_prior:  # the arrival cost remembers, so the whole run counts
         if names := _not_learnt(plan, *system):
@@ -39,7 +48,9 @@ def blind_spots(plan: Plan, path: Trajectory) -> Iterator[Finding]:
     while (longer := longer + max(1, longer // 4)) * stride < len(path.estimates) and longer <= limits.HORIZON:
         if not _not_determined(plan, path, system, longer, stride):
             advice = f"Set horizon={longer} or more, or give prior_std so that the arrival cost remembers"
-            yield Finding("horizon", names, f"A horizon of {horizon} is too short to determine {listed(names)}. {advice}.")
+            yield Finding(
+                "horizon", names, f"A horizon of {horizon} is too short to determine {listed(names)}. {advice}."
+            )
             return
     lasting = _not_determined(plan, path, system, min((len(path.estimates) - 1) // stride, 10 * horizon + 50), stride)
     yield _undetermined(lasting or names, "at any horizon")
@@ -54,7 +65,9 @@ def _misses_the_signal(path: Trajectory, horizon: int, stride: int) -> bool:
 
 
 def _undetermined(names: tuple[str, ...], when: str) -> Finding:
-    cause = "The outputs do not depend on it enough" if len(names) == 1 else "The outputs see at most a combination of them"
+    cause = (
+        "The outputs do not depend on it enough" if len(names) == 1 else "The outputs see at most a combination of them"
+    )
     advice = "Fix a parameter, measure more, or excite the plant more"
     return Finding("undetermined", names, f"The readings cannot determine {listed(names)} {when}. {cause}. {advice}.")
 
@@ -74,11 +87,15 @@ def _not_determined(
                 if offset % stride == 0:
                     rows.append(gradients[start + offset] @ response)
                 response = transitions[start + offset] @ response
-        _, singular, directions = np.linalg.svd(np.clip(np.nan_to_num(np.vstack(rows)), -1e100, 1e100), full_matrices=False)
+        _, singular, directions = np.linalg.svd(
+            np.clip(np.nan_to_num(np.vstack(rows)), -1e100, 1e100), full_matrices=False
+        )
         # Rounding blurs the blind directions, so they count only by their share above it.
         shares = np.where(np.abs(directions) > 1e-6, directions, 0)
         unit = 1 if path.is_noisy else max(singular[0], 1e-300)
-        spreads.append(unit * np.linalg.norm(shares / np.maximum(singular, 1e-13 * singular[0] + 1e-100)[:, None], axis=0))
+        spreads.append(
+            unit * np.linalg.norm(shares / np.maximum(singular, 1e-13 * singular[0] + 1e-100)[:, None], axis=0)
+        )
     blind = np.median(spreads, axis=0) > (_BLIND if path.is_noisy else _EXACTLY_BLIND)
     return tuple(name for name, is_blind in zip(plan.names, blind, strict=True) if is_blind)
 
@@ -89,17 +106,21 @@ def _not_learnt(plan: Plan, transitions: np.ndarray, gradients: np.ndarray) -> t
     # The joint root of (present estimate, first estimate over its prior std), through a Kalman filter.
     root = np.vstack([np.diag(plan.prior_std), np.eye(size)])
     noise, response = np.vstack([np.diag(plan.process_std), np.zeros((size, size))]), np.diag(plan.prior_std)
-    for index, (transition, rows) in enumerate(zip(transitions[:, :size, :size], gradients[:, : plan.n_outputs, :size], strict=True)):
+    for index, (transition, rows) in enumerate(
+        zip(transitions[:, :size, :size], gradients[:, : plan.n_outputs, :size], strict=True)
+    ):
         for row in rows if index % plan.settings.stride == 0 else ():
             spread = row @ root[:size]
             variance = 1 + spread @ spread
             root = root - np.outer(root @ spread, spread) / (variance + math.sqrt(variance))
         root[:size], response = transition @ root[:size], np.clip(transition @ response, -1e100, 1e100)
         if plan.has_process_noise:
-            root = np.linalg.qr(np.hstack([root, noise]).T, "r").T
+            root = square_root(np.hstack([root, noise]))
     directions, kept, _ = np.linalg.svd(root[size:], full_matrices=False)
     lasting = np.linalg.norm(response @ directions[:, kept > _LEARNT], axis=1)
-    blind = (lasting > 0.05 * plan.prior_std) & (np.linalg.norm(root[:size], axis=1) > 0.05 * plan.prior_std) & (plan.prior_std > 0)
+    blind = (
+        (lasting > 0.05 * plan.prior_std)
+        & (np.linalg.norm(root[:size], axis=1) > 0.05 * plan.prior_std)
+        & (plan.prior_std > 0)
+    )
     return tuple(name for name, is_blind in zip(plan.names, blind, strict=True) if is_blind)
-
-

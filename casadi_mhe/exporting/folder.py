@@ -42,5 +42,7 @@ def _read_manifest(path: Path) -> dict[str, str]:
     lines = path.read_text(encoding="utf-8", errors="replace").splitlines() if _digest(path) else []
     entries = [line.split("  ") for line in lines]
     if not entries or any(len(entry) != 2 or len(entry[0]) != 64 for entry in entries):
-        raise InputError(f"{path} was not made by an export, and would be overwritten. Move it, or export to another folder")
+        raise InputError(
+            f"{path} was not made by an export, and would be overwritten. Move it, or export to another folder"
+        )
     return {name: digest for digest, name in entries}

@@ -23,7 +23,12 @@ _RESERVED = (
 
 
 def export(
-    problem: Problem, folder: PathLike, *, solver: str = GaussNewton.name, prefix: str = "mhe", precision: str = "double"
+    problem: Problem,
+    folder: PathLike,
+    *,
+    solver: str = GaussNewton.name,
+    prefix: str = "mhe",
+    precision: str = "double",
 ) -> list[Path]:
     """Write the whole estimator as plain C or, for "ipopt", "fatrop" or "sqp", that solver of one window.
 
@@ -36,7 +41,9 @@ def export(
     validation.instance("problem", problem, Problem, "a Problem, such as Problem(model, settings)")
     validation.one_of("precision", precision, ("double", "single"))
     if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", prefix):
-        raise InputError(f"prefix is {prefix!r}, but must be a letter followed by up to 39 letters, digits or underscores")
+        raise InputError(
+            f"prefix is {prefix!r}, but must be a letter followed by up to 39 letters, digits or underscores"
+        )
     prefix = prefix.rstrip("_")
     if prefix.lower() in _RESERVED.split():
         raise InputError(f"prefix is {prefix!r}, which clashes with a name in C or in the export: choose another")
@@ -48,12 +55,18 @@ def export(
         for name in ("Makefile", "CMakeLists.txt", "README.md", "replay.c"):
             files[name] = ctext.template(__package__, f"estimator.{name}.in", prefix=_PREFIX, **values)
     elif precision == "single":
-        raise InputError(f"single precision cannot be exported with {solver}, which works in double: leave out the solver")
+        raise InputError(
+            f"single precision cannot be exported with {solver}, which works in double: leave out the solver"
+        )
     else:
         files = window_files(problem, plan, _PREFIX)
     files["lines.h"] = ctext.template(__package__, "lines.h.in")
 
     def renamed(text: str) -> str:
-        return re.sub(r"\bmhe(?=_|\.[ch]\b)|\bMHE(?=_)", lambda old: prefix if old[0] == "mhe" else prefix.upper(), text)
+        return re.sub(
+            r"\bmhe(?=_|\.[ch]\b)|\bMHE(?=_)", lambda old: prefix if old[0] == "mhe" else prefix.upper(), text
+        )
 
-    return write_folder(Path(folder), {renamed(name): renamed(text).replace(_PREFIX, prefix) for name, text in files.items()})
+    return write_folder(
+        Path(folder), {renamed(name): renamed(text).replace(_PREFIX, prefix) for name, text in files.items()}
+    )

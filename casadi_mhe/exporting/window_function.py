@@ -29,7 +29,9 @@ def window_function(plan: Plan) -> ca.Function:
 
     x, nlp = transcription.x, transcription.nlp
     multipliers = ca.MX.sym("multipliers", nlp["g"].numel())
-    slope = ca.Function("slope", [x, nlp["p"], multipliers], [ca.gradient(nlp["f"] + ca.dot(multipliers, nlp["g"]), x), nlp["g"]])
+    slope = ca.Function(
+        "slope", [x, nlp["p"], multipliers], [ca.gradient(nlp["f"] + ca.dot(multipliers, nlp["g"]), x), nlp["g"]]
+    )
     bounds = np.full((2, x.numel()), [[-np.inf], [np.inf]])
     bounds[:, transcription.z_index[:, :size]] = np.array([plan.lower, plan.upper])[:, None]
     found = solver(x0=start, p=p, lbx=bounds[0], ubx=bounds[1], lbg=0, ubg=0)
@@ -53,7 +55,10 @@ def _setup(plan: Plan, transcription: Transcription, piece: ca.Function) -> ca.F
     present, values = ca.fabs(y) < INFINITE_READING, _given(y, ca.SX.zeros(y.shape))
 
     def at_readings(default: ca.SX, sample: int, which: np.ndarray) -> ca.SX:
-        entries = [_given(y[int(output), sample], default[i]) if which[i] else default[i] for i, output in enumerate(plan.measured_by)]
+        entries = [
+            _given(y[int(output), sample], default[i]) if which[i] else default[i]
+            for i, output in enumerate(plan.measured_by)
+        ]
         return ca.fmin(ca.fmax(ca.vertcat(*entries), plan.lower), plan.upper)
 
     centre = _given(mean, at_readings(ca.SX(plan.guess), 0, plan.starts_at_reading))
@@ -62,18 +67,32 @@ def _setup(plan: Plan, transcription: Transcription, piece: ca.Function) -> ca.F
         following, filtered = plan.stage.filter(state, values[:, sample], present[:, sample], settings.dt)
         if sample % stride == 0:
             position = sample // stride
-            nodes.append(ca.vertcat(_given(start[:, position], at_readings(centre, sample, plan.measured_by >= 0)), state))
+            nodes.append(
+                ca.vertcat(_given(start[:, position], at_readings(centre, sample, plan.measured_by >= 0)), state)
+            )
             whitening = _whitening(plan, present[:, sample], position)
-            readings.append(ca.vertcat(u[:, sample], present[:, sample], settings.dt, values[:, sample], filtered, whitening))
+            readings.append(
+                ca.vertcat(u[:, sample], present[:, sample], settings.dt, values[:, sample], filtered, whitening)
+            )
         pieces.append(ca.vertcat(u[:, sample], settings.dt / settings.substeps, present[:, sample], settings.dt))
         state = following
 
-    noise = [_noise(plan, transcription, piece, z, pieces[j * stride : (j + 1) * stride]) for j, z in enumerate(nodes[:-1])]
+    noise = [
+        _noise(plan, transcription, piece, z, pieces[j * stride : (j + 1) * stride]) for j, z in enumerate(nodes[:-1])
+    ]
     prior_root = root if plan.has_prior else ca.SX.eye(size)  # C's rows are CasADi's columns
-    arrival = [centre, filters, ca.vec(prior_root), ca.SX.zeros(size * plan.n_filter_states), ca.SX.ones(size) * plan.has_prior]
+    arrival = [
+        centre,
+        filters,
+        ca.vec(prior_root),
+        ca.SX.zeros(size * plan.n_filter_states),
+        ca.SX.ones(size) * plan.has_prior,
+    ]
     later = [ca.vertcat(ca.SX.zeros(len(transcription.noisy)), z) for z in nodes[1:]]
     outputs = [ca.vertcat(ca.SX.zeros(size), nodes[0], *later), ca.vertcat(*arrival, *readings, *pieces[:-1], *noise)]
-    return ca.Function("setup", [u, y, mean, root, filters, start], [ca.densify(output) for output in outputs], {"cse": True})
+    return ca.Function(
+        "setup", [u, y, mean, root, filters, start], [ca.densify(output) for output in outputs], {"cse": True}
+    )
 
 
 def _whitening(plan: Plan, present: ca.SX, position: int) -> ca.SX:

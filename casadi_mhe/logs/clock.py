@@ -14,7 +14,10 @@ from .table import Column
 
 _DAY = 86400.0
 _CLOCK = re.compile(r"(\d+)(?::(\d\d)(?::(\d\d))?|\.(\d\d)\.(\d\d))(?:[.,](\d+))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
-_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}|\d{4}([-/.])\d\d?\2\d|\d{8}T\d|\d[- ]?[A-Za-z]{3,}\.?[- ,]*\d\d|[A-Za-z]{3,}\.? \d\d?,? \d")
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}|\d{4}([-/.])\d\d?\2\d|\d{8}T\d|"
+    r"\d[- ]?[A-Za-z]{3,}\.?[- ,]*\d\d|[A-Za-z]{3,}\.? \d\d?,? \d"
+)
 _DAY_OR_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(?:\d{4}|\d\d)(?!\d)")
 
 

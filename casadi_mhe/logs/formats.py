@@ -71,7 +71,9 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
     """A legacy code page changes only names, and a name that does not match is reported."""
     head = content[:400]
     marked = [name for mark, name in _MARKS.items() if content.startswith(mark)]
-    wide = [name for name, part in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])) if part.count(0) > len(head) / 3]
+    wide = [
+        name for name, part in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])) if part.count(0) > len(head) / 3
+    ]
     failure: Exception | None = None
     for candidate in [encoding] if encoding else marked[:1] or wide[:1] or ["utf-8", "cp1252", "latin-1"]:
         try:
@@ -89,7 +91,9 @@ def _text_tables(path: Path, text: str) -> list[Table]:
     text = re.sub(r"\r*\n|\r", "\n", text)
     delimiters = [delimiter for delimiter in "\t;,|" if delimiter in text[:200_000]]
     cut_off = not text.endswith("\n")
-    return [Table(functools.partial(_text_rows, path, text, d), delimiter=d, cut_off=cut_off) for d in [*delimiters, " "]]
+    return [
+        Table(functools.partial(_text_rows, path, text, d), delimiter=d, cut_off=cut_off) for d in [*delimiters, " "]
+    ]
 
 
 def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
@@ -102,7 +106,9 @@ def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
-            if reader.line_num > number and any(cell.count(delimiter) and re.search(r"\n\s*\d", cell) for cell in cells):
+            if reader.line_num > number and any(
+                cell.count(delimiter) and re.search(r"\n\s*\d", cell) for cell in cells
+            ):
                 raise csv.Error("a quote opens here and takes in the rows below. Close it or remove it")
             yield number, [cell.strip() for cell in cells]
             number = reader.line_num + 1

@@ -82,12 +82,16 @@ def find_header(source: str, tables: Sequence[Table], wanted: Sequence[str]) -> 
         raise InputError(f"{source} has no rows of numbers")
     rivals = [other.table.sheet for other_score, other in scored if other_score[:2] == score[:2]]
     if header.table.sheet and len(rivals) > 1 and score[1]:
-        raise InputError(f"{source} has the columns on each of the sheets {rivals}. Pass {option('sheet', header.table.sheet)}")
+        raise InputError(
+            f"{source} has the columns on each of the sheets {rivals}. Pass {option('sheet', header.table.sheet)}"
+        )
     return header
 
 
 def _best_header(table: Table, wanted: Sequence[str]) -> tuple[tuple[int, int, int], Header]:
-    head = [(number, cells) for number, cells in itertools.islice(table.rows(), _HEAD_ROWS) if any(c != "" for c in cells)]
+    head = [
+        (number, cells) for number, cells in itertools.islice(table.rows(), _HEAD_ROWS) if any(c != "" for c in cells)
+    ]
     counts = [0 if is_comment(cells) else sum(map(is_value, cells[:200])) for _, cells in head]
     widths = [sum(cell != "" for cell in cells[:200]) for _, cells in head]
     usual = sorted(counts[-21:])[len(counts[-21:]) * 2 // 3] if head else 0

@@ -65,7 +65,11 @@ def parse(column: Column, options: Options, file_mark: str | None, delimiter: st
                 advice = f"If it means no reading, pass --missing {cell!r} (missing=[{cell!r}] in Python)"
                 raise column.error(index, f"{cell!r} is not a number. {advice}") from None
             values[index] = math.nan
-    markers = [float(spelling.replace(",", ".")) for spelling in spellings if re.fullmatch(r"[-+]?\d+([.,]\d+)?(e[-+]?\d+)?", spelling)]
+    markers = [
+        float(spelling.replace(",", "."))
+        for spelling in spellings
+        if re.fullmatch(r"[-+]?\d+([.,]\d+)?(e[-+]?\d+)?", spelling)
+    ]
     values[np.isin(values, markers)] = math.nan
     return values
 

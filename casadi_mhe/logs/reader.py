@@ -33,16 +33,22 @@ def read_log(path: PathLike, problem: Problem, **options: Any) -> Log:
     validation.known("columns", choices.columns, [*required, *scored], "a name of the model")
     labels = {name: [name, *filter(None, [problem.columns.get(name)])] for name in (*required, *scored)}
 
-    wanted = [label for name in required for label in ([choices.columns[name]] if name in choices.columns else labels[name])]
+    wanted = [
+        label for name in required for label in ([choices.columns[name]] if name in choices.columns else labels[name])
+    ]
     header = find_header(source, formats.open_tables(Path(path), choices), wanted)
     chosen = selection.assign(source, header, labels, required, choices)
     chosen = _of_one_length(source, header, chosen, required)
     body = selection.collect(source, header, chosen, required)
-    mark = numbers.decimal_mark(cell for number, cells in header.head if number > header.row and not is_comment(cells) for cell in cells)
+    mark = numbers.decimal_mark(
+        cell for number, cells in header.head if number > header.row and not is_comment(cells) for cell in cells
+    )
     notes = body.notes
 
     if stamps := timeline.stamps(header, body, choices, dt, mark):
-        column = body.columns.get(selection.TIME) or dataclasses.replace(body.columns[required[0]], name=header.names[0])
+        column = body.columns.get(selection.TIME) or dataclasses.replace(
+            body.columns[required[0]], name=header.names[0]
+        )
         t = timeline.scaled(column, *stamps, choices, dt, _DISCRETE_LEEWAY if model.discrete else _LEEWAY, notes)
         order = timeline.ordered(column, t, choices, dt, notes)
     else:
@@ -59,7 +65,9 @@ def read_log(path: PathLike, problem: Problem, **options: Any) -> Log:
 
     y = np.column_stack([read(name) for name in model.output_names])
     _check_readings([body.columns[name] for name in model.output_names], y, notes)
-    u = np.column_stack([np.empty((len(order), 0)), *(_inputs(body.columns[n], read(n), order, choices) for n in model.inputs)])
+    u = np.column_stack(
+        [np.empty((len(order), 0)), *(_inputs(body.columns[n], read(n), order, choices) for n in model.inputs)]
+    )
     truth = {}
     for name in filter(body.columns.__contains__, scored):
         try:
@@ -74,14 +82,20 @@ def _of_one_length(source: str, header: Header, chosen: dict[str, int], required
     lengths = header.table.lengths
     if lengths is None:
         return chosen
-    needed = {header.names[index]: lengths[index] for name, index in chosen.items() if name in (*required, selection.TIME)}
+    needed = {
+        header.names[index]: lengths[index] for name, index in chosen.items() if name in (*required, selection.TIME)
+    }
     if len(set(needed.values())) > 1:
         raise InputError(f"{source}: the vectors must have one length, but have {needed}")
     return {name: index for name, index in chosen.items() if lengths[index] in needed.values()}
 
 
 def _check_readings(columns: list[Column], y: np.ndarray, notes: list[str]) -> None:
-    empty = [f"{column.where(0)}: the column has no readings" for column, values in zip(columns, y.T, strict=True) if np.isnan(values).all()]
+    empty = [
+        f"{column.where(0)}: the column has no readings"
+        for column, values in zip(columns, y.T, strict=True)
+        if np.isnan(values).all()
+    ]
     if len(empty) == len(columns):
         raise InputError(f"{empty[0]}. If it holds formulas, save it from a spreadsheet so that they have values")
     notes += empty
@@ -90,7 +104,12 @@ def _check_readings(columns: list[Column], y: np.ndarray, notes: list[str]) -> N
 def _inputs(column: Column, values: np.ndarray, order: np.ndarray, options: Options) -> np.ndarray:
     known = np.isfinite(values)
     if not known[0]:
-        raise column.error(order[0], "the first input is missing, and there is none before it to hold. Fill it in or remove the row")
+        raise column.error(
+            order[0], "the first input is missing, and there is none before it to hold. Fill it in or remove the row"
+        )
     if not known.all() and options.missing_input is None:
-        raise column.error(order[known.argmin()], f"the input is missing. Pass {option('missing_input', 'hold')} to keep the value before")
+        raise column.error(
+            order[known.argmin()],
+            f"the input is missing. Pass {option('missing_input', 'hold')} to keep the value before",
+        )
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]

@@ -17,7 +17,9 @@ from .table import Column, Row
 TIME, DATE = "\0time", "\0date"  # keys that no name of a model can equal
 
 
-def assign(source: str, header: Header, labels: Mapping[str, Sequence[str]], required: Collection[str], options: Options) -> dict[str, int]:
+def assign(
+    source: str, header: Header, labels: Mapping[str, Sequence[str]], required: Collection[str], options: Options
+) -> dict[str, int]:
     """Each name's column. `labels` has what each may be called, best first. Closer matches choose first."""
     names, chosen = header.names, {}
     explicit = {**options.columns, **({TIME: options.time} if options.time not in (None, "none") else {})}
@@ -34,14 +36,17 @@ def assign(source: str, header: Header, labels: Mapping[str, Sequence[str]], req
                 level, found = candidates(label, open_names)
                 # T is more often a temperature, and a date more often half of the time.
                 last_resort = name == TIME and (label == "date" or (label == "t" and level > 1))
+                if last_resort and label == "t" and any(candidates(n, open_names)[1] for n in TIME_NAMES[1:]):
+                    continue
                 if found and (looseness == 3 if last_resort else level <= looseness):
-                    if not (last_resort and label == "t" and any(candidates(n, open_names)[1] for n in TIME_NAMES[1:])):
-                        chosen[name] = _only(source, header, name, label, found)
-                        break
+                    chosen[name] = _only(source, header, name, label, found)
+                    break
     for name in required:
         if name not in chosen:
             _only(source, header, name, labels[name][0], [])
-    dates = [index for label in ("date", "datum") for index in candidates(label, names)[1] if index not in chosen.values()]
+    dates = [
+        index for label in ("date", "datum") for index in candidates(label, names)[1] if index not in chosen.values()
+    ]
     return {**chosen, DATE: dates[0]} if TIME in chosen and dates else chosen
 
 
@@ -50,12 +55,17 @@ def _only(source: str, header: Header, name: str, label: str, found: list[int]) 
     if len(found) == 1:
         return found[0]
     if header.row < 0:
-        raise InputError(f"{source} has no header, so give the column of {label!r} by its number, 1 to {len(header.names)}, with {flag}")
+        raise InputError(
+            f"{source} has no header, so give the column of {label!r} by its number, "
+            f"1 to {len(header.names)}, with {flag}"
+        )
     where = f"{source}, row {header.row}" if header.row else source
     if found:
         listing = ", ".join(f"{index + 1} ({header.names[index]!r})" for index in found)
         raise InputError(f"{where}: {label!r} could be any of the columns {listing}. Give its number with {flag}")
-    raise InputError(f"{where}: no column is named {label!r}. {suggestion(label, filter(None, header.names))} Name it with {flag}")
+    raise InputError(
+        f"{where}: no column is named {label!r}. {suggestion(label, filter(None, header.names))} Name it with {flag}"
+    )
 
 
 @dataclass
@@ -90,7 +100,10 @@ def collect(source: str, header: Header, chosen: Mapping[str, int], required: Co
                 body.units = cells
             continue
         if footer:
-            raise InputError(f"{source}, row {footer[0][0]}: {_shown(footer[0][1])} is neither data nor a comment. Remove it, or start it with #")
+            raise InputError(
+                f"{source}, row {footer[0][0]}: {_shown(footer[0][1])} is neither data nor a comment. "
+                "Remove it, or start it with #"
+            )
         if len(cells) != width:
             cells = _fit_width(source, header, number, cells, width)
         lengths = [lengths[1], len(cells)]
@@ -98,7 +111,9 @@ def collect(source: str, header: Header, chosen: Mapping[str, int], required: Co
         for index, column in targets:
             column.append(cells[index] if index < len(cells) else "")
     if footer:
-        body.notes.append(f"{source}, row {footer[0][0]}: {_shown(footer[0][1])} and what follows is not data, and was left out")
+        body.notes.append(
+            f"{source}, row {footer[0][0]}: {_shown(footer[0][1])} and what follows is not data, and was left out"
+        )
     elif header.table.cut_off and len(rows) > 1 and lengths[1] < lengths[0]:
         body.notes.append(f"{source}, row {rows.pop()}: the last line is cut off, and was left out")
         for _, column in targets:
@@ -126,13 +141,24 @@ def _is_words(cells: list[Any], used: list[int], time: int | None) -> bool:
 def _fit_width(source: str, header: Header, number: int, cells: list[Any], width: int) -> list[Any]:
     spaced = header.table.delimiter == " "
     if spaced:
-        cells = cells[: next((index for index, cell in enumerate(cells) if cell.startswith("#") and not numbers.is_missing(cell)), None)]
+        cells = cells[
+            : next(
+                (index for index, cell in enumerate(cells) if cell.startswith("#") and not numbers.is_missing(cell)),
+                None,
+            )
+        ]
         if len(cells) == width - 1 and " " in cells[0] and clock.is_time(cells[0]):  # date and time have a name each
             cells = [*cells[0].split(" ", 1), *cells[1:]]
     extra = [cell for cell in cells[width:] if is_value(cell)] if header.table.delimiter else []
     if extra or (spaced and len(cells) < width):
-        cause = "Write nan for a missing reading" if spaced else "If numbers have decimal commas, separate the cells with semicolons"
-        raise InputError(f"{source}, row {number}: {len(cells)} cells stand under {width} names, so they cannot be matched. {cause}")
+        cause = (
+            "Write nan for a missing reading"
+            if spaced
+            else "If numbers have decimal commas, separate the cells with semicolons"
+        )
+        raise InputError(
+            f"{source}, row {number}: {len(cells)} cells stand under {width} names, so they cannot be matched. {cause}"
+        )
     return cells
 
 

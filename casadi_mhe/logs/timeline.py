@@ -26,7 +26,9 @@ _SPELLINGS = {
 }
 
 
-def stamps(header: Header, body: Body, options: Options, dt: float, mark: str | None) -> tuple[np.ndarray, str | None] | None:
+def stamps(
+    header: Header, body: Body, options: Options, dt: float, mark: str | None
+) -> tuple[np.ndarray, str | None] | None:
     """The time column's numbers and their stated unit, or None if the file has no times."""
     column = body.columns.get(TIME)
     if column is None:
@@ -39,14 +41,21 @@ def stamps(header: Header, body: Body, options: Options, dt: float, mark: str | 
         return step * np.arange(len(column.cells)), "s"
     for index, cell in enumerate(column.cells):
         if not (isinstance(cell, str) and cell[:1].isdigit()) and numbers.is_missing(cell):
-            raise column.error(index, f"the time is missing. Fill it in, remove the row, or space the rows by dt with {option('time', 'none')}")
+            raise column.error(
+                index,
+                "the time is missing. Fill it in, remove the row, "
+                f"or space the rows by dt with {option('time', 'none')}",
+            )
     if not clock.is_time(column.cells[0]):
         position = header.names.index(column.name)
         unit = split_unit(column.name)[1] or str(body.units[position] if position < len(body.units) else "")
         return numbers.parse(column, dataclasses.replace(options, missing=()), mark), _unit_named(unit)
     dates = body.columns.get(DATE)
     if dates and clock.is_clock(column.cells[0]) and clock.is_time(dates.cells[0]):
-        joined = [f"{str(date).removesuffix('T00:00:00')} {time}" for date, time in zip(dates.cells, column.cells, strict=True)]
+        joined = [
+            f"{str(date).removesuffix('T00:00:00')} {time}"
+            for date, time in zip(dates.cells, column.cells, strict=True)
+        ]
         column = dataclasses.replace(column, cells=joined)
     return clock.seconds(column, options.date_order, dt), "s"
 
@@ -83,7 +92,9 @@ def _unit_named(text: str) -> str | None:
     return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(f"{unit}|{pattern}", text)), None)
 
 
-def scaled(column: Column, t: np.ndarray, stated: str | None, options: Options, dt: float, leeway: float, notes: list[str]) -> np.ndarray:
+def scaled(
+    column: Column, t: np.ndarray, stated: str | None, options: Options, dt: float, leeway: float, notes: list[str]
+) -> np.ndarray:
     """Convert to seconds where the user or the file says so. A step far from dt needs the user's word."""
     if not np.isfinite(t).all():
         raise column.error(int(np.isfinite(t).argmin()), "the time is not finite")
@@ -126,5 +137,8 @@ def ordered(column: Column, t: np.ndarray, options: Options, dt: float, notes: l
         notes.append(f"{column.where(order[index])}: {(~later).sum()} rows that do not advance the time were left out")
     order = order[later]
     if (gaps := np.flatnonzero(np.diff(t[order]) > limits.GAP_STEPS * dt)).size:
-        raise column.error(order[gaps[0] + 1], f"the time jumps by more than the limit of {limits.GAP_STEPS} times dt. Split the log there")
+        raise column.error(
+            order[gaps[0] + 1],
+            f"the time jumps by more than the limit of {limits.GAP_STEPS} times dt. Split the log there",
+        )
     return order

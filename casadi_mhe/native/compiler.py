@@ -67,7 +67,15 @@ def _flags() -> list[str]:
 
 def load_library(files: Mapping[str, str], units: Mapping[str, Sequence[str]]) -> ctypes.CDLL:
     """The shared library made of `units`, each a file name with its extra flags."""
-    identity = (sorted(files.items()), units, _flags(), os.environ.get("CC"), sys.platform, platform.machine(), _processor())
+    identity = (
+        sorted(files.items()),
+        units,
+        _flags(),
+        os.environ.get("CC"),
+        sys.platform,
+        platform.machine(),
+        _processor(),
+    )
     library = cache_folder() / (hashlib.sha256(repr(identity).encode()).hexdigest()[:32] + _SUFFIX)
     if not _is_whole(library):
         compiler = find_compiler()
@@ -118,5 +126,6 @@ def _run(command: list[str], folder: str) -> None:
     if result.returncode:
         raise CompilerError(
             f"`{shlex.join(command)}` failed:\n{result.stderr[-2000:]}\n"
-            "If this compiler is broken, name another in CC, or `pip install ziglang` and set CC='python -m ziglang cc'."
+            "If this compiler is broken, name another in CC, "
+            "or `pip install ziglang` and set CC='python -m ziglang cc'."
         )

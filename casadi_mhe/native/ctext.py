@@ -45,7 +45,7 @@ def string(text: str) -> str:
     """A literal in UTF-8. Octal escapes rule out trigraphs, comment marks, and renaming by a prefix."""
     safe = b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789 ()[].,:+-_"
     body = "".join(chr(byte) if byte in safe else f"\\{byte:03o}" for byte in text.encode())
-    return '"' + re.sub(r"\b(?=mhe|MHE)(.)", lambda match: f"\\{ord(match[1]):03o}\"\"", body) + '"'
+    return '"' + re.sub(r"\b(?=mhe|MHE)(.)", lambda match: f'\\{ord(match[1]):03o}""', body) + '"'
 
 
 def identifiers(names: Sequence[str]) -> list[str]:
@@ -67,7 +67,11 @@ def _spell(character: str) -> str:
     if unicodedata.combining(character):
         return ""
     description = unicodedata.name(character, "")
-    return f"_{description.split()[-1]}_" if re.fullmatch(r"GREEK \w+ LETTER \w+", description) else f"_U{ord(character):04X}_"
+    return (
+        f"_{description.split()[-1]}_"
+        if re.fullmatch(r"GREEK \w+ LETTER \w+", description)
+        else f"_U{ord(character):04X}_"
+    )
 
 
 def index_enums(estimates: Sequence[str], inputs: Sequence[str], outputs: Sequence[str]) -> str:

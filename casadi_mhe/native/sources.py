@@ -33,7 +33,11 @@ def engine_sources(plan: Plan, single: bool = False) -> dict[str, str]:
 
 
 def _bounds(plan: Plan) -> list[tuple[int, float, float]]:
-    sides = [(index, sign, limit[index]) for index in plan.bounded for sign, limit in ((1, plan.lower), (-1, plan.upper))]
+    sides = [
+        (index, sign, limit[index])
+        for index in plan.bounded.tolist()
+        for sign, limit in ((1, plan.lower), (-1, plan.upper))
+    ]
     return [side for side in sides if np.isfinite(side[2])]
 
 

@@ -21,9 +21,16 @@ def state_type(plan: Plan) -> np.dtype:
     factor = struct(u=reals(size, size), d=reals(size))
     belief = struct(mean=reals(size), spread=factor)
     sample = struct(
-        t="f8", interval="f8", pieces="i4", u=reals(max(1, plan.n_inputs)), y=reals(plan.n_outputs), filter=reals(filters)
+        t="f8",
+        interval="f8",
+        pieces="i4",
+        u=reals(max(1, plan.n_inputs)),
+        y=reals(plan.n_outputs),
+        filter=reals(filters),
     )
-    node = struct(slot="i4", samples="i4", z=reals(size), pull=reals(size), spread=factor, target=reals(plan.n_channels))
+    node = struct(
+        slot="i4", samples="i4", z=reals(size), pull=reals(size), spread=factor, target=reals(plan.n_channels)
+    )
     counters = "newest nodes since_node checkpoint_age started has_covariance failures disagreements patience"
     return struct(
         history=(sample, (plan.history,)),

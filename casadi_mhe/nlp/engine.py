@@ -23,6 +23,7 @@ from .history import SampleHistory
 from .measurement import Measurement
 from .motion import Belief, Motion
 from .restart import leave_bounds_if_stuck, restart
+from .roots import square_root
 from .window import Window
 
 _FAILURES_BEFORE_RESET = 3
@@ -169,7 +170,7 @@ class NlpEngine(Engine):
             memory.live = moved
             return None
         columns = np.hstack([memory.live.root, self._prior_root[:, : plan.n_states]])
-        memory.live, memory.has_covariance = Belief(memory.live.mean, np.linalg.qr(columns.T, "r").T), plan.has_prior
+        memory.live, memory.has_covariance = Belief(memory.live.mean, square_root(columns)), plan.has_prior
         return Status.MODEL_NOT_FINITE
 
     def _recover(self) -> None:

@@ -14,6 +14,7 @@ from ..status import Status
 from .measurement import Measurement
 from .motion import Motion
 from .program import Program
+from .roots import square_root
 from .transcription import Transcription
 from .window import Window
 
@@ -93,7 +94,9 @@ class Fitter:
         for index in long:
             z = window.z[index]
             end, transition = self._motion.linearise(z, window.paths[index])
-            program.block["affine"][index] = np.column_stack([transition - np.eye(len(z)), end - transition @ z]).ravel()
+            program.block["affine"][index] = np.column_stack(
+                [transition - np.eye(len(z)), end - transition @ z]
+            ).ravel()
         return window.z[long]
 
     def _review(self, program: Program, window: Window, fit: Fit) -> Fit:
@@ -109,7 +112,7 @@ class Fitter:
         if root is not None:
             if not np.abs(root).max() < 1e150:
                 return Fit(Status.SOLVER_FAILED, fit.iterations)
-            fit.root = root.copy() if root.shape[1] == len(root) else np.linalg.qr(root.T, "r").T
+            fit.root = root.copy() if root.shape[1] == len(root) else square_root(root)
         if plan.covariance_kind:
             freedom = len(errors) - (0 if plan.has_prior else plan.n_estimates)
             fit.misfit = self._misfit(residuals[:, : plan.n_outputs], program.disturbance_cost(), freedom)
@@ -121,7 +124,7 @@ class Fitter:
         rows = innovations.reshape(len(innovations), estimates, -1).transpose(0, 2, 1).reshape(-1, estimates)
         if not self._plan.covariance_kind or len(rows) < estimates:
             return None
-        triangle = np.linalg.qr(rows, "r")
+        triangle = square_root(rows.T).T
         if not (np.diag(triangle) ** 2 > _RANK_TOLERANCE * (rows**2).sum(axis=0)).all():
             return None
         spread = np.linalg.solve(triangle.T, responses[-1].reshape(estimates, -1)).T

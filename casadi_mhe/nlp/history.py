@@ -52,7 +52,9 @@ class SampleHistory:
         interval = t - self.samples[-1].t if self.samples else dt
         if abs(interval - dt) <= 4 * sys.float_info.epsilon * abs(t):  # only t's rounding differs
             interval = dt
-        self.samples.append(Sample(t, interval, gap_pieces(interval, dt, self._plan.model.discrete), list(u), y, [], []))
+        self.samples.append(
+            Sample(t, interval, gap_pieces(interval, dt, self._plan.model.discrete), list(u), y, [], [])
+        )
         self.newest += 1
         return self._advance_filters(self.samples[-1])
 

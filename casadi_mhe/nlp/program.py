@@ -31,12 +31,16 @@ class Program:
         plan, noisy = transcription.plan, transcription.noisy
         estimates = plan.n_estimates
         block["arrival"][0] = window.arrival
-        block["arrival_root"][:] = window.root[0, :, :estimates] if plan.has_prior else np.eye(plan.n_variables, estimates)
+        block["arrival_root"][:] = (
+            window.root[0, :, :estimates] if plan.has_prior else np.eye(plan.n_variables, estimates)
+        )
         block["arrival_weight"][0] = 1 if plan.has_prior else hold
         block["readings"][:count] = window.reading[:count]
         roots = window.root[1:count]
         if len(noisy):
-            block["noise"][: count - 1] = roots[:, noisy, noisy] if transcription.diagonal else roots.reshape(count - 1, plan.n_variables**2)
+            block["noise"][: count - 1] = (
+                roots[:, noisy, noisy] if transcription.diagonal else roots.reshape(count - 1, plan.n_variables**2)
+            )
         self._load_paths(window)
 
         x, pull = self.given["x0"], window.pull[:count]

@@ -17,7 +17,11 @@ def leave_bounds_if_stuck(plan: Plan, window: Window, fitter: Fitter, fit: Fit, 
 
     So a bad fit there is tried again: from one standard deviation inside or, with no prior, from the guess.
     """
-    if fit.status not in (Status.CONVERGED, Status.STALLED) or not fit.misfit > 1 or plan.settings.solver.max_iterations == 1:
+    if (
+        fit.status not in (Status.CONVERGED, Status.STALLED)
+        or not fit.misfit > 1
+        or plan.settings.solver.max_iterations == 1
+    ):
         return fit
     first = window.z[0, : plan.n_estimates]
     std = np.linalg.norm(window.root[0, : plan.n_estimates], axis=1) if plan.has_prior else plan.typical
@@ -55,7 +59,11 @@ def restart(plan: Plan, window: Window, fitter: Fitter, fit: Fit, guess: np.ndar
             trial = fitter.fit(window)
             iterations += trial.iterations
             fits = trial.misfit <= 1
-            if trial.status <= Status.ITERATION_LIMIT and trial.cost < best_cost and (fits or trial.cost < fit.cost / 2):
+            if (
+                trial.status <= Status.ITERATION_LIMIT
+                and trial.cost < best_cost
+                and (fits or trial.cost < fit.cost / 2)
+            ):
                 best, best_cost, agrees = (window.nodes.copy(), window.arrival), trial.cost, fits
         if agrees:
             break

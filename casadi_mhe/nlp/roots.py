@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 _LARGEST_SCALAR_GRAPH = 16  # variables; beyond it, matrix operations are faster to build and to run
 
@@ -20,6 +21,11 @@ def triangular(columns: Any) -> Any:
         if index + 1 < size:
             columns = columns[1:, :] - ca.mtimes(shares[1:], direction)
     return ca.horzcat(*result)
+
+
+def square_root(columns: np.ndarray) -> np.ndarray:
+    """`triangular` for numbers."""
+    return np.asarray(np.linalg.qr(columns.T, "r")).T
 
 
 def observe(root: Any, means: Any, gradients: Any, targets: Any) -> tuple[Any, Any, Any]:

@@ -73,7 +73,11 @@ class Transcription:
     def _noise_root(self, noise: ca.MX) -> ca.MX:
         size = self.plan.n_variables
         if self.diagonal:
-            return ca.mtimes(ca.DM.eye(size)[:, self.noisy.tolist()], ca.diag(noise)) if len(self.noisy) else ca.MX(size, 0)
+            return (
+                ca.mtimes(ca.DM.eye(size)[:, self.noisy.tolist()], ca.diag(noise))
+                if len(self.noisy)
+                else ca.MX(size, 0)
+            )
         return ca.tril(ca.reshape(noise, size, size).T) if len(self.noisy) else ca.MX(size, 0)
 
     def _interval_symbols(self) -> list[ca.MX]:
@@ -105,7 +109,9 @@ class Transcription:
             blocks += [ca.MX.eye(len(self.noisy)), square]
         weight, multipliers = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", self.nlp["g"].numel())
         hessian = 2 * weight * ca.diagcat(*blocks)
-        return ca.Function("nlp_hess_l", [self.x, self.p, weight, multipliers], [ca.triu(hessian) if upper_only else hessian])
+        return ca.Function(
+            "nlp_hess_l", [self.x, self.p, weight, multipliers], [ca.triu(hessian) if upper_only else hessian]
+        )
 
     def review(self) -> ca.Function:
         """(x, p) -> what the solution implies, node by node, from a Kalman filter on its linearisation.
@@ -129,7 +135,11 @@ class Transcription:
         if horizon > 1:
             before, symbols = ca.MX.sym("before", size), self._interval_symbols()
             transition = self._transition(before, symbols[0], symbols[2])
-            predicted = roots.predict(root, transition, self._noise_root(symbols[1])) if len(self.noisy) else ca.mtimes(transition, root)
+            predicted = (
+                roots.predict(root, transition, self._noise_root(symbols[1]))
+                if len(self.noisy)
+                else ca.mtimes(transition, root)
+            )
             report = update(predicted, ca.mtimes(transition, response), z, reading)
             carried = [report[2], report[3] if free else response]
             inputs = [root, response, before, *symbols, z, reading]

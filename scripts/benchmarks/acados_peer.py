@@ -22,7 +22,9 @@ def load(folder: str) -> str:
     import future_fstrings
 
     future_fstrings.register()
-    os.environ.update(ACADOS_SOURCE_DIR=acados.DIR, ACADOS_PYTHON_INTERFACE_PATH=acados.TEMPLATE_DIR, TERA_PATH=acados.TERA_PATH)
+    os.environ.update(
+        ACADOS_SOURCE_DIR=acados.DIR, ACADOS_PYTHON_INTERFACE_PATH=acados.TEMPLATE_DIR, TERA_PATH=acados.TERA_PATH
+    )
     for library in ("blasfeo", "hpipm", "qpOASES_e", "acados"):
         ctypes.CDLL(os.path.join(acados.LIB_DIR, f"lib{library}.so"), ctypes.RTLD_GLOBAL)
     return f"comma-deps-acados {metadata.version('comma-deps-acados')}"
@@ -32,14 +34,18 @@ def fastest(case: Case, method: str) -> tuple[Pass, float, str]:
     """Try each QP solver and condensing. Returns the fastest that works, its set-up time and its name."""
     span, trials = case.plan.span, []
     choices = [("PARTIAL_CONDENSING_HPIPM", blocks) for blocks in (span, span // 2, span // 5)]
-    choices += [("FULL_CONDENSING_HPIPM", span), ("FULL_CONDENSING_QPOASES", span)] if case.plan.n_estimates <= 16 else []
+    choices += (
+        [("FULL_CONDENSING_HPIPM", span), ("FULL_CONDENSING_QPOASES", span)] if case.plan.n_estimates <= 16 else []
+    )
     for index, (qp_solver, blocks) in enumerate(choices):
         start = time.perf_counter()
         one_pass = _one_pass(case, _build(case, f"window{index}", method, qp_solver, blocks))
         setup_time = time.perf_counter() - start
         passes = [one_pass() for _ in range(2)]
         name = qp_solver + (f", {blocks} blocks" if qp_solver.startswith("PARTIAL") else "")
-        trials.append((min(np.median(times) for times, _ in passes), case.error(passes[0][1]), one_pass, setup_time, name))
+        trials.append(
+            (min(np.median(times) for times, _ in passes), case.error(passes[0][1]), one_pass, setup_time, name)
+        )
     least_error = np.nanmin([trial[1] for trial in trials])
     return min((trial for trial in trials if trial[1] <= 1.05 * least_error), key=lambda trial: trial[0])[2:]
 
@@ -51,7 +57,9 @@ def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int) -> A
     size, noisy, outputs = plan.n_estimates, np.flatnonzero(plan.process_std), plan.n_outputs
     z, w = ca.SX.sym("z", size), ca.SX.sym("w", len(noisy))
     ocp.model.name, ocp.model.x, ocp.model.u = name, z, w
-    ocp.model.disc_dyn_expr = ca.cse(case.next_state(z)) + ca.mtimes(ca.sparsify(ca.DM(np.diag(plan.process_std)[:, noisy])), w)
+    ocp.model.disc_dyn_expr = ca.cse(case.next_state(z)) + ca.mtimes(
+        ca.sparsify(ca.DM(np.diag(plan.process_std)[:, noisy])), w
+    )
     ocp.dims.N, ocp.code_export_directory = plan.span, os.path.abspath(name)
 
     # A stage's residuals are (y, w), and the first has the arrival cost too. acados scales them by the time step.
@@ -94,7 +102,10 @@ def _one_pass(case: Case, solver: Any) -> Pass:
             times.append(float(np.ravel(solver.get_stats("time_tot"))[0]))
             estimates.append(solver.get(span, "x"))
             predicted = case.plan.stage.flow(estimates[-1], [], case.plan.settings.dt).full().ravel()
-            nodes = [*(solver.get(j, "x") for j in range(1, span + 1)), np.append(predicted, estimates[-1][len(predicted) :])]
+            nodes = [
+                *(solver.get(j, "x") for j in range(1, span + 1)),
+                np.append(predicted, estimates[-1][len(predicted) :]),
+            ]
             noise = [*(solver.get(j, "u") for j in range(1, span)), no_noise]
         return np.array(times), np.array(estimates)
 

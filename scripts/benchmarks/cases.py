@@ -50,7 +50,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "reactor": lambda: built_in("batch_reactor", 10, duration=30.0),
     # With its reactant used up, the reactor's estimate stays on the bound.
     "spent_reactor": lambda: built_in("batch_reactor", 10, duration=30.0, initial={"PA": 0.0, "PB": 2.5}),
-    **{f"chain_{states}": (lambda states=states: spring_chain(states)) for states in (8, 16, 32)},  # type: ignore[misc]
+    **{f"chain_{states}": (lambda states=states: spring_chain(states)) for states in (8, 16, 32)},
 }
 
 

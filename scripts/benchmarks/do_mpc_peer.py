@@ -27,9 +27,14 @@ def prepare(case: Case) -> Pass:
     mhe.settings.n_horizon, mhe.settings.t_step, mhe.settings.store_lagr_multiplier = plan.span, plan.settings.dt, False
     mhe.settings.supress_ipopt_output()
     noise = plan.process_std[plan.process_std > 0]
-    mhe.set_default_objective(np.linalg.inv(case.arrival_covariance), np.diag(plan.output_std**-2.0), P_w=np.diag(noise**-2.0))
-    for index in plan.bounded:
-        mhe.bounds["lower", "_x", f"z{index}"], mhe.bounds["upper", "_x", f"z{index}"] = plan.lower[index], plan.upper[index]
+    mhe.set_default_objective(
+        np.linalg.inv(case.arrival_covariance), np.diag(plan.output_std**-2.0), P_w=np.diag(noise**-2.0)
+    )
+    for index in plan.bounded.tolist():
+        mhe.bounds["lower", "_x", f"z{index}"], mhe.bounds["upper", "_x", f"z{index}"] = (
+            plan.lower[index],
+            plan.upper[index],
+        )
     window, end = mhe.get_y_template(), [case.first]
 
     def readings(_: float) -> Any:

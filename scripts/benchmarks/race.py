@@ -19,7 +19,13 @@ from casadi_mhe import GaussNewton, Ipopt
 from . import acados_peer, do_mpc_peer, ours
 from .cases import Case, Pass
 
-FLOOR, RTI, CONVERGED, RTI_STEP, IPOPT_STEP = "floor", "ours RTI, in run", "ours converged, in run", "ours RTI, step", "ours IPOPT, step"
+FLOOR, RTI, CONVERGED, RTI_STEP, IPOPT_STEP = (
+    "floor",
+    "ours RTI, in run",
+    "ours converged, in run",
+    "ours RTI, step",
+    "ours IPOPT, step",
+)
 ACADOS_RTI, ACADOS_SQP, DO_MPC = "acados SQP_RTI", "acados SQP", "do-mpc"
 CONTENDERS = (FLOOR, RTI, ACADOS_RTI, CONVERGED, ACADOS_SQP, RTI_STEP, IPOPT_STEP, DO_MPC)
 
@@ -51,7 +57,9 @@ def race(case: Case, contenders: list[str], rounds: int, acados_folder: str | No
         pipe.send(False)
         times = np.concatenate([times for times, _ in passes[name]])
         (setup_time, detail), error = setups[name], case.error(passes[name][0][1])
-        results[name] = Result(float(np.median(times)), float(np.percentile(times, 99)), setup_time, pipe.recv(), error, detail)
+        results[name] = Result(
+            float(np.median(times)), float(np.percentile(times, 99)), setup_time, pipe.recv(), error, detail
+        )
     return results
 
 
@@ -101,6 +109,8 @@ def _prepare(case: Case, name: str, acados_folder: str | None) -> tuple[Pass, fl
     elif name == FLOOR:
         one_pass = ours.floor(case)
     else:
-        solver = Ipopt() if name == IPOPT_STEP else GaussNewton() if name == CONVERGED else GaussNewton(max_iterations=1)
+        solver = (
+            Ipopt() if name == IPOPT_STEP else GaussNewton() if name == CONVERGED else GaussNewton(max_iterations=1)
+        )
         one_pass = ours.estimator(case, solver, from_python=name in (RTI_STEP, IPOPT_STEP))
     return one_pass, time.perf_counter() - start, detail

@@ -19,7 +19,9 @@ def horizon_and_builds(rounds: int) -> list[tuple[str, str, str]]:
     """Rows of (what, target, measured)."""
     problem = load_problem("double_pendulum")
     log, times = simulate(problem), {20: [], 200: []}  # type: ignore[var-annotated]
-    settings = {horizon: replace(problem.settings, horizon=horizon, solver=GaussNewton(max_iterations=1)) for horizon in times}
+    settings = {
+        horizon: replace(problem.settings, horizon=horizon, solver=GaussNewton(max_iterations=1)) for horizon in times
+    }
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, CASADI_MHE_CACHE=cache):
         first, later = ([Estimator(problem.model, item) for item in settings.values()] for _ in range(2))
         for _ in range(rounds):
@@ -45,5 +47,11 @@ def recorded_log(path: Path) -> list[tuple[str, str, str]]:
         history = Estimator(problem.model, replace(problem.settings, solver=solver)).run(log.y, log.u, log.t)
         error = np.sqrt(np.mean((history["q2"] - log.truth["q2"])[log.t >= 2] ** 2))
         totals.append(float(history.step_time.sum()))
-        rows.append((f"recorded pendulum, {solver.name}: time, q2 RMSE", "<= 0.004 rad", f"{duration(totals[-1])}, {error:.4f} rad"))
+        rows.append(
+            (
+                f"recorded pendulum, {solver.name}: time, q2 RMSE",
+                "<= 0.004 rad",
+                f"{duration(totals[-1])}, {error:.4f} rad",
+            )
+        )
     return [*rows, ("recorded pendulum: IPOPT over native", ">= 50", f"{totals[0] / totals[1]:.0f}")]

@@ -1,0 +1,77 @@
+"""Grids of settings, and where they run."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import built_in, errors, estimate, rms, simulated
+from linear import LinearPlant
+
+from casadi_mhe import Interrupted, Ipopt, Log, Problem, compare
+from casadi_mhe.comparison.executors import dask_executor
+
+GRID = {"horizon": [3, 5]}
+
+
+@pytest.fixture(scope="module")
+def short():
+    problem = built_in("van_der_pol")
+    return replace(problem, scenario=replace(problem.scenario, duration=2.0))
+
+
+def estimates(comparison):
+    return np.array([trial.x for row in comparison.rows for trial in row.trials])
+
+
+def test_a_row_reports_what_the_estimator_does(short):
+    row = compare(short, GRID, seeds=3, settle=0.5, workers=1).rows[1]
+    logs = [simulated("van_der_pol", seed, duration=2.0) for seed in range(3)]
+    runs = [estimate("van_der_pol", Ipopt, log, horizon=5) for log in logs]
+    assert row.error == pytest.approx(np.median([rms(errors(*pair)[10:]) for pair in zip(runs, logs, strict=True)]))
+    assert (row.solves, row.iterations, row.failures) == (41, np.median([run.iterations.sum() for run in runs]), 0)
+
+
+def test_with_no_truth_the_error_is_the_predictions_and_the_baseline_is_a_kalman_filter():
+    plant = LinearPlant.random(1)
+    _, y, u = plant.simulate(20)
+    comparison = compare(Problem(plant.model(), plant.settings()), log=Log(t=np.arange(20.0), y=y, u=u), settle=1)
+    means, _ = plant.kalman(y, u)
+    predicted = (means[:-1] @ plant.a.T + u[:-1] @ plant.b.T) @ plant.c.T + u[1:] @ plant.d.T
+    assert [row.cell["solver"] for row in comparison.rows] == ["ipopt", "ekf"]
+    assert [row.error for row in comparison.rows] == pytest.approx([rms(predicted - y[1:])] * 2)
+    assert "predicted outputs" in str(comparison)
+
+
+def test_local_processes_and_dask_give_the_same_estimates(short):
+    serial = estimates(compare(short, GRID, seeds=2, workers=1))
+    np.testing.assert_array_equal(estimates(compare(short, GRID, seeds=2, workers=2)), serial)
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, dask_executor(cluster.scheduler_address) as executor:
+        np.testing.assert_array_equal(estimates(compare(short, GRID, seeds=2, executor=executor)), serial)
+
+
+def test_a_failing_cell_does_not_lose_the_others(short):
+    rows = compare(short, {"horizon": [0, 3]}, workers=2).rows
+    assert [(row.seeds, row.failures) for row in rows] == [(0, 1), (1, 0), (1, 0)]
+    assert "horizon is 0" in rows[0].message
+
+
+def test_a_worker_that_dies_does_not_lose_the_others(short, monkeypatch):
+    from casadi_mhe.comparison import trial
+
+    real = trial.Estimator
+    monkeypatch.setattr(trial, "Estimator", lambda m, s: os._exit(1) if s.horizon == 3 else real(m, s))
+    assert [row.seeds for row in compare(short, GRID, workers=2).rows] == [0, 1, 1]
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_an_interrupt_keeps_the_runs_that_are_done(short, workers):
+    def progress(done, total):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(Interrupted) as stop:
+        compare(short, GRID, seeds=3, workers=workers, progress=progress)
+    assert sum(row.seeds for row in stop.value.partial.rows) == 2

@@ -1,0 +1,90 @@
+"""Run to convergence, the two engines give the same numbers."""
+
+import numpy as np
+import pytest
+from helpers import estimate, simulated
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from linear import LinearPlant
+from scipy.optimize import lsq_linear
+
+from casadi_mhe import AdaptiveSampling, DirtyDerivative, Estimator, Fatrop, GaussNewton, Huber, Ipopt, Sqp
+
+pytestmark = pytest.mark.usefixtures("compiler")
+PAIR = Ipopt(tolerance=1e-11), GaussNewton()
+
+
+def assert_agree(first, second):
+    np.testing.assert_array_equal(first.solved, second.solved)
+    np.testing.assert_allclose(first.x, second.x, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(first.std, second.std, rtol=1e-4, atol=1e-8)
+    for field in ("cost", "richness", "residual", "misfit", "predicted"):
+        np.testing.assert_allclose(getattr(first, field), getattr(second, field), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "variant", "start"),
+    [
+        ("van_der_pol", None, 0),
+        ("van_der_pol", "filtered-adaptive", 30),
+        ("double_pendulum", "filtered", 30),
+        ("double_pendulum", "adaptive", 30),
+        ("runaway", "filtered-adaptive", 80),
+        ("batch_reactor", None, 0),
+        ("tclab", None, 0),
+    ],
+)
+def test_built_in_problems(name, variant, start):
+    """With no prior, the first windows have many optima, so those are left out."""
+    log = simulated(name)[:250]
+    assert_agree(*(estimate(name, solver, log, variant)[start:] for solver in PAIR))
+
+
+def test_active_bounds_with_filters_and_adaptive_sampling():
+    log = simulated("van_der_pol")
+    changes = {
+        "bounds": {"mu": (0.55, None), "x2": (-2.0, 2.0)},
+        "filters": [DirtyDerivative(0.1)],
+        "sampling": AdaptiveSampling(max_gap=8),
+        "process_std": {"x2": 0.02, "mu": 0.01},
+        "horizon": 5,
+        "stride": 3,
+    }
+    first, second = (estimate("van_der_pol", solver, log, **changes) for solver in PAIR)
+    assert_agree(first, second)
+    assert (second["mu"][second.solved] < 0.55 + 1e-9).sum() > 5
+    assert np.abs(second["x2"]).max() == 2
+    assert 10 < second.solved.sum() < len(log) / 3
+
+
+@pytest.mark.parametrize("solver", [Ipopt(tolerance=1e-11), Fatrop(tolerance=1e-10), Sqp(), GaussNewton()], ids=repr)
+def test_a_bounded_window_is_the_constrained_optimum_and_not_a_clipped_one(solver):
+    plant = LinearPlant.random(6, states=2, inputs=0, outputs=1)
+    _, y, u = plant.simulate(5, noise=3)
+    bounds = dict.fromkeys(plant.states, (-0.2, 0.2))
+    now = Estimator(plant.model(), plant.settings(horizon=5, bounds=bounds, solver=solver)).run(y, u)[-1]
+    gaps = (np.eye(10) - np.kron(np.eye(5, k=-1), plant.a)) / np.r_[plant.prior_std, np.tile(plant.process_std, 4)][:, None]
+    rows = np.vstack([gaps, np.kron(np.eye(5), plant.c) / plant.measurement_std])
+    best = lsq_linear(rows, np.r_[np.zeros(10), y[:, 0] / plant.measurement_std], (-0.2, 0.2), "bvls")
+    assert 0 < np.count_nonzero(best.active_mask) < 10
+    np.testing.assert_allclose(now.x, best.x[-2:], atol=1e-6)
+    assert now.cost == pytest.approx(2 * best.cost, rel=1e-6)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10_000))
+def test_random_settings(seed):
+    rng, plant = np.random.default_rng(seed), LinearPlant.random(seed)
+    _, y, u = plant.simulate(60, noise=2)
+    y[rng.random(y.shape) < 0.2] = np.nan
+    t = np.cumsum(rng.choice([1, 2, 9], 60, p=[0.9, 0.07, 0.03]))
+    options = {
+        "bounds": {"x0": (-1.0, 1.0)},
+        "filters": [DirtyDerivative(2.0, outputs=["y0"])],
+        "sampling": AdaptiveSampling(min_richness=1.0, max_gap=5),
+        "loss": Huber(2.0),
+    }
+    changes = {key: value for key, value in options.items() if rng.random() < 0.6}
+    changes |= {"horizon": rng.integers(1, 6), "stride": rng.integers(1, 4)}
+    pair = PAIR[0], GaussNewton(max_iterations=2000)  # reweighting for Huber's loss converges linearly
+    assert_agree(*(Estimator(plant.model(), plant.settings(solver=s, **changes)).run(y, u, t) for s in pair))

@@ -1,0 +1,172 @@
+"""The exported estimator."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import pytest
+from exported import STRICT, build, lines, replay, table, variant_of
+from helpers import ROOT, built_in, estimate, shell, simulated
+
+from casadi_mhe import (
+    Estimator,
+    GaussNewton,
+    Huber,
+    InputError,
+    Log,
+    Model,
+    Multistart,
+    Problem,
+    Settings,
+    Status,
+    export,
+)
+from casadi_mhe.problem import built_in_files
+
+SANITIZERS = "-g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
+
+
+@pytest.fixture(autouse=True)
+def _tools(needs):
+    needs("make", "cc")
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def one_state(name="x", rate=lambda x: -x):
+    model = Model(states=[name], dynamics=lambda x, u, p: [rate(x[0])], outputs=lambda x, u, p: {"y": x[0]})
+    return Problem(model, Settings(dt=0.1, horizon=1, solver=GaussNewton()))
+
+
+def assert_replays(problem, folder, log):
+    history = Estimator(problem.model, problem.settings).run(log.y, log.u, log.t)
+    x, solved, _ = replay(build(problem, folder), log)
+    np.testing.assert_array_equal(solved, history.solved)
+    np.testing.assert_allclose(x, history.x, rtol=0, atol=1e-7)
+
+
+def _distinct_variants():
+    for name in built_in_files():
+        problem = built_in(name)
+        yield name, None
+        yield from ((name, variant) for variant, settings in problem.variants.items() if settings != problem.settings)
+
+
+@pytest.mark.parametrize(("name", "variant"), list(_distinct_variants()))
+def test_every_problem_and_variant_replays_as_python_does(name, variant, tmp_path):
+    settings = built_in(name).variant(variant)
+    problem = variant_of(name, variant, solver=GaussNewton(max_iterations=settings.solver.max_iterations))
+    assert_replays(problem, tmp_path, simulated(name, duration=500 * settings.dt))
+
+
+def test_the_smallest_model(tmp_path):
+    t = 0.1 * np.arange(500)
+    assert_replays(one_state(), tmp_path, Log(t=t, y=np.cos(t)[:, None], u=np.empty((500, 0))))
+
+
+def test_any_name_yields_valid_c_and_stays_text(tmp_path):
+    names = ["int", "θ", "v", "V", 'a"b */ ??/ \\', "1 x", "mhe_step", "%s$(x)"]
+    model = Model(states=names, dynamics=lambda x, u, p: [-v for v in x], outputs=lambda x, u, p: {"NULL": x[0]})
+    build(Problem(model, Settings(dt=0.1, horizon=2)), tmp_path, "-O0", prefix="odd")
+    shell("cc", *STRICT.split(), "-I.", ROOT / "tests" / "c" / "names.c", "libodd.a", "-o", "names", cwd=tmp_path)
+    assert shell(tmp_path / "names", encoding="utf-8").splitlines() == ["θ", *names]
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        variant_of("runaway", "filtered-adaptive", loss=Huber()),
+        variant_of("tclab", horizon=4, recovery=Multistart(2), sampling=built_in("runaway").variant("adaptive").sampling),
+    ],
+    ids=["no-prior", "prior"],
+)
+def test_hostile_samples_under_the_sanitizers(problem, tmp_path):
+    log = simulated("tclab" if problem.model.inputs else "runaway")
+    rng = np.random.default_rng(0)
+    for column, share in ((log.y, 0.15), (log.u, 0.02), (log.t, 0.02)):
+        hit = rng.random(column.shape) < share
+        column[hit] = rng.choice([np.nan, np.nan, np.inf, -np.inf, 1e300, -1e20, 0.0], hit.sum())
+    log.t[0] = 0
+    program = build(problem, tmp_path, f"-O1 {SANITIZERS}") / "replay"
+    done = subprocess.run([program, "--status"], input=lines(log), capture_output=True, text=True, check=False)
+    assert all(line.startswith("line ") for line in done.stderr.splitlines()), done.stderr
+    rows = table(done.stdout)
+    assert (done.returncode, len(rows)) == (1, len(log))
+    assert np.isfinite(rows[rows[:, -1] < 16, 1:]).all()
+    assert {33, Status.INFINITE_READING} <= set(rows[:, -1])
+
+
+def test_horizon_100_runs_on_a_64_kib_stack(tmp_path):
+    log = simulated("double_pendulum", duration=10.0)
+    build(variant_of("double_pendulum", horizon=100), tmp_path)
+    rows = table(shell("sh", "-c", "ulimit -s 64 && exec ./replay", cwd=tmp_path, input=lines(log), env={}))
+    assert np.abs(rows[-50:, 2] - log.truth["q2"][-50:]).max() < 0.01
+
+
+def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs, tmp_path):
+    needs("c++", "nm")
+    build(variant_of("van_der_pol"), tmp_path / "left", f"-O1 {SANITIZERS}", prefix="left")
+    build(variant_of("double_pendulum"), tmp_path / "right", "-O2 -fno-pie -no-pie", prefix="right", precision="single")
+    symbols = [line.split()[-2:] for line in shell("nm", tmp_path / "right" / "libright.a").splitlines() if " " in line]
+    assert not [name for kind, name in symbols if kind in "bBdDC"]
+    foreign = {name for kind, name in symbols if kind.isupper() and not name.startswith("right_")}
+    assert foreign <= {"memcpy", "memmove", "memset", "ceil", "sqrtf", "sinf", "cosf", "sincosf", "__stack_chk_fail"}
+
+    flags = f"-std=c++11 -Wall -Wextra -pedantic -Werror -no-pie {SANITIZERS} -Ileft -Iright".split()
+    shell("c++", *flags, ROOT / "tests" / "c" / "two.cpp", "left/libleft.a", "right/libright.a", "-o", "two", cwd=tmp_path)
+    *numbers, sentence = shell(tmp_path / "two").splitlines()
+    y = 0.5 * np.cos(0.05 * np.arange(40))
+    log = Log(t=0.05 * np.arange(40), y=y[:, None], u=np.empty((40, 0)))
+    expected = estimate("van_der_pol", GaussNewton, log)[-1]["mu"], estimate("double_pendulum", GaussNewton, log[:1])[0]["q1"]
+    assert list(map(float, numbers)) == pytest.approx([expected[0], expected[0], expected[1]], abs=1e-6)
+    assert sentence == Status.CONVERGED.message
+
+
+def test_cmake(needs, tmp_path):
+    needs("cmake")
+    export(one_state(), tmp_path / "my source")
+    shell("cmake", "-S", "my source", "-B", "build", cwd=tmp_path)
+    shell("cmake", "--build", "build", "-j2", cwd=tmp_path)
+    assert table(shell(tmp_path / "build" / "replay", input="0, 2.5\n"))[0] == pytest.approx([0, 2.5], abs=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["gauss-newton", "ipopt"])
+def test_the_same_bytes_on_every_run(solver, tmp_path):
+    for seed in "12":
+        command = "-m", "casadi_mhe", "export", "van_der_pol", "--solver", solver, "--out", tmp_path / seed
+        shell(sys.executable, *command, env=os.environ | {"PYTHONHASHSEED": seed})
+    assert contents(tmp_path / "1") == contents(tmp_path / "2")
+
+
+def test_only_an_exports_own_unedited_files_are_overwritten(tmp_path):
+    (tmp_path / "Makefile").write_text("mine")
+    with pytest.raises(InputError, match="Makefile was not made by an export"):
+        export(one_state(), tmp_path)
+    assert contents(tmp_path) == {"Makefile": b"mine"}
+    (tmp_path / "Makefile").rename(tmp_path / "notes")
+    export(one_state(), tmp_path)
+    export(one_state("other"), tmp_path, prefix="second")
+    assert [name for name in contents(tmp_path) if name.startswith(("mhe", "notes"))] == ["notes"]
+    (tmp_path / "replay.c").write_text("edited")
+    with pytest.raises(InputError, match="replay.c was edited"):
+        export(one_state(), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        (one_state(rate=ca.erfinv), {}, "erfinv"),
+        (one_state(), {"prefix": "a b"}, "prefix is 'a b'"),
+        (one_state(), {"precision": "single", "solver": "ipopt"}, "single precision"),
+        (replace(one_state(), settings=Settings(dt=1, horizon=1, measurement_std=1e-30)), {"precision": "single"}, "'y'"),
+    ],
+)
+def test_what_cannot_be_exported_is_refused_before_any_file_is_written(problem, options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        export(problem, tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,93 @@
+"""`save` and `restore`."""
+
+import json
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import ROOT, built_in, estimator, shell, simulated
+
+from casadi_mhe import AdaptiveSampling, DirtyDerivative, Estimator, Huber, InputError, Model, Multistart, Settings
+
+# The files in fixtures/ were saved with these after 20 samples. Neither they nor these may change.
+MODEL = Model(
+    states=["x", "v"],
+    inputs=["force"],
+    parameters={"k": 1.0},
+    dynamics=lambda x, u, p: {"x": x.v, "v": u.force - p.k * np.sin(x.x)},
+    outputs=lambda x, u, p: {"x": x.x},
+)
+SETTINGS = Settings(
+    dt=0.1,
+    horizon=3,
+    stride=2,
+    estimate=["k"],
+    prior_std=1.0,
+    process_std={"v": 0.02},
+    measurement_std=0.01,
+    bounds={"k": (0, 5)},
+    filters=[DirtyDerivative(0.2)],
+    sampling=AdaptiveSampling(max_gap=4),
+    loss=Huber(3),
+    recovery=Multistart(4),
+)
+Y = np.where(np.arange(60) % 7 == 3, np.nan, 0.5 * np.cos(0.13 * np.arange(60)))
+U = 0.1 * np.sin(np.arange(60))
+
+
+def fresh(solver):
+    return Estimator(MODEL, replace(SETTINGS, solver=solver()))
+
+
+def test_a_version_1_file_goes_on_as_an_unbroken_run(solver):
+    restored = fresh(solver)
+    restored.restore(ROOT / "tests" / "fixtures" / f"version_1_{solver.name}.json")
+    history, unbroken = restored.run(Y[20:], U[20:]), fresh(solver).run(Y, U)[20:]
+    np.testing.assert_array_equal(history.t, unbroken.t)
+    np.testing.assert_array_equal(history.solved, unbroken.solved)
+    np.testing.assert_allclose(history.x, unbroken.x, atol=1e-6)
+    assert 2 < history.solved.sum() < 20
+
+
+@pytest.mark.parametrize("stop", [0, 1, 23])
+def test_a_new_process_goes_on_exactly(solver, stop, tmp_path):
+    first = fresh(solver)
+    first.run(Y[:stop], U[:stop])
+    first.save(tmp_path / "state")
+    program = (
+        f"import sys, casadi_mhe; from test_saving import *; e = fresh(casadi_mhe.{solver.__name__}); "
+        f"e.restore(sys.argv[1]); h = e.run(Y[{stop}:], U[{stop}:]); print(json.dumps([h.x.tolist(), h.std.tolist()]))"
+    )
+    x, std = json.loads(shell(sys.executable, "-c", program, tmp_path / "state", cwd=ROOT / "tests"))
+    unbroken = fresh(solver).run(Y, U)[stop:]
+    np.testing.assert_array_equal(x, unbroken.x)
+    np.testing.assert_array_equal(std, unbroken.std)
+    assert [path.name for path in tmp_path.iterdir()] == ["state"]
+
+
+def test_damaged_and_foreign_files_are_refused_by_name(solver, tmp_path):
+    log, path = simulated("van_der_pol", duration=2.0), tmp_path / "state.json"
+    running = estimator("van_der_pol", solver)
+    running.run(log.y[:20])
+    running.save(path)
+    text, model = path.read_text(), built_in("van_der_pol").model
+    others = {
+        "other settings: horizon was 11": Estimator(model, replace(running.settings, horizon=5)),
+        "another model: states": fresh(solver),
+        "the equations of its outputs": Estimator(replace(model, outputs=lambda x, u, p: {"y": x.x2}), running.settings),
+    }
+    for message, other in others.items():
+        with pytest.raises(InputError, match=message):
+            other.restore(path)
+    damaged = {
+        text[: len(text) // 2]: "state.json is damaged",
+        text.replace('"ticks":20', '"ticks":21'): "checksum",
+        text.replace('"version":1', '"version":2'): "format version 2",
+        "[]": "not a saved estimator",
+    }
+    for content, message in damaged.items():
+        path.write_text(content)
+        with pytest.raises(InputError, match=message):
+            running.restore(path)
+    np.testing.assert_array_equal(running.run(log.y[20:]).x, estimator("van_der_pol", solver).run(log.y).x[20:])
