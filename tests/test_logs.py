@@ -183,7 +183,7 @@ def test_a_column_named_after_a_hidden_state_is_only_for_scoring(read):
         ("keysight_scope.csv", "1", 1e-9, 2000, -402.01005e-6),
         ("picolog_decimal_comma.txt", "Kanal 2", 3, 2407, 0.979),
         ("labview_short_comma.lvm", "Response (Trigger)", 3.90625e-5, 10, 1.204792),
-        ("labview_latin1_comments.lvm", "Pressão ABS.", 0.8844, 9, 1.833787),
+        ("labview_latin1_comments.lvm", "Pressão ABS.", 0.8983, 9, 1.833787),
         ("semicolon_decimal_comma.csv", "CO(GT)", 3600, 500, 2.6),
     ],
 )

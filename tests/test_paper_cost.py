@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import built_in, errors, estimate, simulated
+from helpers import built_in, errors, estimate, estimator, simulated
 from linear import LinearPlant
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
@@ -14,6 +14,7 @@ from casadi_mhe import (
     CovarianceKind,
     Estimator,
     Filter,
+    Ipopt,
     LossyIntegrator,
     Model,
     Problem,
@@ -108,8 +109,8 @@ def test_filters_leave_no_residual_on_exact_data_with_gaps_and_missing_readings(
 def test_a_users_filter_equals_the_built_in_one_that_it_spells_out(solver):
     log = simulated("van_der_pol", duration=5.0)
     own = Filter(lambda xf, y, interval: y + np.exp(-interval / 0.5) * (xf - y), lambda xf: xf[0])
-    first, second = (estimate("van_der_pol", solver, log, "standard", filters=[f]) for f in (own, LossyIntegrator(0.5)))
-    np.testing.assert_allclose(first.x[30:], second.x[30:], atol=1e-7)
+    first, second = (estimate("van_der_pol", solver, log, stride=3, filters=[f]) for f in (own, LossyIntegrator(0.5)))
+    np.testing.assert_allclose(first.x, second.x, atol=1e-7)
 
 
 def test_between_solves_the_estimate_is_the_models_propagation(solver):
@@ -136,13 +137,9 @@ def test_the_double_pendulum_conserves_energy_without_friction():
 
 
 def test_the_nlp_engine_builds_few_programs_however_the_nodes_fall():
-    from helpers import estimator
-
-    from casadi_mhe import Ipopt
-
     log = simulated("van_der_pol", duration=60.0)
     log = log[np.random.default_rng(0).random(len(log)) < 0.7]
-    running = estimator("van_der_pol", Ipopt, "standard", sampling=AdaptiveSampling(max_gap=20))
+    running = estimator("van_der_pol", Ipopt, "standard", sampling=AdaptiveSampling(min_residual=0.025, max_gap=20))
     history = running.run(log.y, t=log.t)
     assert len(set(np.diff(history.t[history.solved]).round(6))) > 15
     assert len(running._engine.fitter.programs) <= 6

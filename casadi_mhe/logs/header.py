@@ -18,6 +18,7 @@ TIME_NAMES = (
     *("t", "time", "timestamp", "datetime", "date/time", "elapsed", "elapsed time", "seconds", "tout"),
     *("zeit", "temps", "tiempo", "tempo", "x-axis", "X_Value", "date"),
 )
+SAMPLE_CLOCK = ("Start", "Increment")  # Rigol scopes give these in the units row, in place of times
 COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]?$)|%|//|;\s|!|\*\*\*)+\s*")
 _UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|\s/\s*(\S+)|\sin\s(\S+)|[_/](ns|us|ms|s|sec|min|h))\s*$")
 _HEAD_ROWS = 1000
@@ -101,10 +102,12 @@ def _best_header(table: Table, wanted: Sequence[str]) -> tuple[tuple[int, int, i
 
     best, best_key = Header(table, -1, [], head), (0, 0, 0, 0)
     for index, (number, cells) in enumerate(head[:-1]):
-        if is_data[index] and all(is_value(cell) or numbers.is_missing(cell) for cell in cells[:200]):
+        if all(is_value(cell) or numbers.is_missing(cell) for cell in cells[:200]):
             continue
         names = _names(cells, table.delimiter)
-        matches = sum(bool(candidates(name, names)[1]) for name in wanted)
+        # A scope names its channels 1 and 2, but such a cell in a row of data is no name.
+        numeric = is_data[index] or is_value(cells[0])
+        matches = sum(bool(candidates(name, names)[1]) for name in wanted if not (numeric and is_value(name)))
         timed = any(candidates(name, names)[1] for name in TIME_NAMES)
         leads = any(is_data[index + 1 : index + 5])
         key = (leads, matches, sum(map(bool, names)) >= usual, timed + (not is_comment(cells)) / 2)

@@ -10,7 +10,7 @@ from typing import Any
 from ..errors import InputError
 from ..validation import suggestion
 from . import clock, numbers
-from .header import TIME_NAMES, Header, candidates, is_comment, is_value
+from .header import SAMPLE_CLOCK, TIME_NAMES, Header, candidates, is_comment, is_value
 from .options import Options, option
 from .table import Column, Row
 
@@ -91,7 +91,8 @@ def collect(source: str, header: Header, chosen: Mapping[str, int], required: Co
             if rows and (len(cells) > 1 or width == 1):
                 body.blanks.append(len(rows))
             continue
-        if _is_words(cells, used, chosen.get(TIME)):
+        has_clock = not rows and not body.units and set(SAMPLE_CLOCK) <= set(header.names) and not is_value(cells[0])
+        if has_clock or _is_words(cells, used, chosen.get(TIME)):
             if is_comment(cells) or cells[:width] == header.names[:width] or cells == body.units:
                 continue
             if rows:

@@ -10,7 +10,7 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 from . import clock, numbers
-from .header import Header, split_unit
+from .header import SAMPLE_CLOCK, Header, split_unit
 from .options import SECONDS, Options, option
 from .selection import DATE, TIME, Body
 from .table import Column
@@ -61,10 +61,9 @@ def stamps(
 
 
 def _from_sample_numbers(header: Header, body: Body, mark: str | None) -> tuple[np.ndarray, str] | None:
-    """Rigol scopes count samples, and give the start and the increment in the units row."""
     first = next(iter(body.columns.values()))
-    if {"Start", "Increment"} <= set(header.names[: len(body.units)]):
-        start, step = (float(body.units[header.names.index(name)]) for name in ("Start", "Increment"))
+    if set(SAMPLE_CLOCK) <= set(header.names[: len(body.units)]):
+        start, step = (float(body.units[header.names.index(name)]) for name in SAMPLE_CLOCK)
         return start + step * np.arange(len(first.cells)), "s"
     taken, data = {column.name for column in body.columns.values()}, set(first.rows[:50])
     for position, name in enumerate(header.names):

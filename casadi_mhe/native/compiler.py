@@ -60,7 +60,8 @@ def _processor() -> str:
 
 
 def _flags() -> list[str]:
-    flags = ["-std=c99", "-O2", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=fast"]
+    # With no fused multiply-add, the numbers are those of a plain build of the export, to the last bit.
+    flags = ["-std=c99", "-O2", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off"]
     # Only a processor that the cache key can name gets its own instructions.
     return [*flags, "-march=native"] if _processor() else flags
 

@@ -40,6 +40,7 @@ def _ipopt(solver: NlpSolver) -> dict[str, Any]:
         "option_file_name": "",  # a stray ipopt.opt in the working folder must not change results
         "max_iter": solver.max_iterations,
         "tol": solver.tolerance,
+        "acceptable_tol": 100 * solver.tolerance,
         "acceptable_iter": 3,
         "bound_relax_factor": 0.0,  # a model may be undefined beyond its bounds
         "bound_push": _PUSH,
