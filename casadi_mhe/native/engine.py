@@ -14,14 +14,24 @@ from ..plan import Plan
 from ..results import Layout
 from ..status import Status
 from .compiler import load_library
+from .lanes import lanes_source
 from .sources import engine_sources, shipped
 from .state import leaves, state_type
 
 
+def host_build(plan: Plan) -> tuple[dict[str, str], dict[str, list[str]]]:
+    """The files of the library that Python loads, and the flags of each that is compiled."""
+    files = {**engine_sources(plan), "host.c": shipped("host.c")}
+    units = {"host.c": ["-O3"], "mhe_model.c": []}
+    if lanes := lanes_source(plan):
+        files |= {"host_lanes.c": shipped("host_lanes.c"), "host_kernel.c": lanes}
+        units |= {"host.c": ["-O3", "-DHOST_HAS_LANES"], "host_kernel.c": []}
+    return files, units
+
+
 class NativeEngine(Engine):
     def __init__(self, plan: Plan, layout: Layout) -> None:
-        files = {**engine_sources(plan), "host.c": shipped("host.c")}
-        self._library = load_library(files, {"host.c": ["-O3"], "mhe_model.c": []})
+        self._library = load_library(*host_build(plan))
         self._library.host_block_size.restype = self._library.host_state_size.restype = ctypes.c_int64
 
         # host_block in host.c: a sample, a row of results, then the estimator.

@@ -10,6 +10,12 @@
 #define HOST_API __attribute__((visibility("default")))
 #endif
 
+#include "mhe_internal.h"
+#if defined(HOST_HAS_LANES) && MHE_LANES == 4
+#include "host_lanes.c"
+#define MHE_LINEARISE_SEVERAL host_linearise_lanes
+#endif
+
 #include "mhe.c"
 #include "mhe_amend.c"
 #include "mhe_assess.c"

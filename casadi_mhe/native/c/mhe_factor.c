@@ -11,20 +11,22 @@ void mhe_factor_diagonal(mhe_factor *p, const mhe_real *variance, mhe_real scale
 /* out = columns * diag(weights) * columns' + plus, by weighted Gram-Schmidt from the last row up.
  * It destroys `columns`. The columns of `plus` stay triangular throughout, which halves their cost. */
 void mhe_factor_combine(mhe_factor *out, mhe_matrix *columns, const mhe_real *weights, const mhe_factor *plus) {
-    mhe_factor extra = *plus;
+    MHE_ALIGNED mhe_factor extra = *plus;
     mhe_real weight[MHE_NZ];
     mhe_copy(weight, weights);
+    MHE_UNROLL_4
     for (int j = MHE_NZ - 1; j >= 0; --j) {
-        mhe_real u[MHE_NZ] = {0};
-        for (int k = 0; k < MHE_NZ; ++k) mhe_add(u, weight[k] * columns->column[k][j], columns->column[k]);
-        for (int k = j; k < MHE_NZ; ++k) mhe_add(u, extra.d[k] * extra.u.column[k][j], extra.u.column[k]);
-        const mhe_real variance = u[j], inverse = variance > MHE_SMALLEST ? 1 / variance : 0;
-        for (int i = 0; i < MHE_NZ; ++i) u[i] = i < j ? u[i] * inverse : 0;
-        if (j > 0) {
-            for (int k = 0; k < MHE_NZ; ++k) mhe_add(columns->column[k], -columns->column[k][j], u);
-            for (int k = j; k < MHE_NZ; ++k) mhe_add(extra.u.column[k], -extra.u.column[k][j], u);
-        }
-        u[j] = 1;
+        mhe_real row[MHE_NZ], extra_row[MHE_NZ], share[MHE_NZ], u[MHE_NZ] = {0}, more[MHE_NZ] = {0};
+        for (int k = 0; k < MHE_NZ; ++k) share[k] = weight[k] * (row[k] = columns->column[k][j]);
+        mhe_blend(u, columns, share, 0, MHE_NZ, j + 1);
+        for (int k = j; k < MHE_NZ; ++k) share[k] = extra.d[k] * (extra_row[k] = extra.u.column[k][j]);
+        mhe_blend(more, &extra.u, share, j, MHE_NZ, j + 1);
+        mhe_add(u, 1, more);
+        const mhe_real variance = u[j];
+        mhe_scale(u, variance > MHE_SMALLEST ? 1 / variance : 0, u);
+        mhe_deflate(columns, row, 0, u, j);
+        mhe_deflate(&extra.u, extra_row, j, u, j);
+        mhe_unit_tail(u, j);
         mhe_copy(out->u.column[j], u);
         out->d[j] = variance <= MHE_SMALLEST ? 0 : variance;
     }
@@ -32,30 +34,26 @@ void mhe_factor_combine(mhe_factor *out, mhe_matrix *columns, const mhe_real *we
 
 /* out = a p a' + noise. `out` may be either of the other factors. */
 void mhe_factor_predict(mhe_factor *out, const mhe_factor *p, const mhe_matrix *a, const mhe_factor *noise) {
-    mhe_matrix columns;
-    for (int k = 0; k < MHE_NZ; ++k) {
-        mhe_real sum[MHE_NZ];
-        mhe_copy(sum, a->column[k]);
-        for (int l = 0; l < k; ++l) mhe_add(sum, p->u.column[k][l], a->column[l]);
-        mhe_copy(columns.column[k], sum);
-    }
+    MHE_ALIGNED mhe_matrix columns;
+    for (int k = 0; k < MHE_NZ; ++k) mhe_blend(columns.column[k], a, p->u.column[k], 0, k + 1, MHE_NZ);
     mhe_factor_combine(out, &columns, p->d, noise);
 }
 
 /* Condition p on the row, and give the row its Kalman gain and the precision of its innovation. */
 void mhe_factor_observe(mhe_factor *p, mhe_row *row) {
-    mhe_real gain[MHE_NZ] = {0}, variance = row->variance, inverse = 1 / variance;
+    mhe_real gain[MHE_NZ] = {0}, f[MHE_NZ], variance = row->variance, inverse = 1 / variance;
+    for (int k = 0; k < MHE_NZ; ++k) f[k] = mhe_dot(p->u.column[k], row->gradient);
     for (int k = 0; k < MHE_NZ; ++k) {
+        const mhe_real v = p->d[k] * f[k], before = variance;
         mhe_real column[MHE_NZ];
         mhe_copy(column, p->u.column[k]);
-        const mhe_real f = mhe_dot(column, row->gradient), v = p->d[k] * f, before = variance;
-        mhe_add(p->u.column[k], -f * inverse, gain);
-        mhe_add(gain, v, column);
-        variance += f * v;
+        mhe_add_head(p->u.column[k], -f[k] * inverse, gain, k);
+        mhe_add_head(gain, v, column, k + 1);
+        variance += f[k] * v;
         inverse = 1 / variance;
         p->d[k] *= before * inverse;
     }
-    for (int i = 0; i < MHE_NZ; ++i) row->gain[i] = gain[i] * inverse;
+    mhe_scale(row->gain, inverse, gain);
     row->precision = inverse;
 }
 

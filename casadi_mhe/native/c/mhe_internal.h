@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "mhe.h"
+#include "mhe_vector.h"
 
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "NaN marks a missing reading: compile without -ffast-math and -ffinite-math-only"
@@ -115,31 +116,6 @@ static inline int mhe_all_finite(const mhe_real *values, int count) {
     int finite = 1;
     for (int i = 0; i < count; ++i) finite &= isfinite(values[i]) != 0;
     return finite;
-}
-
-static inline mhe_real mhe_dot(const mhe_real *a, const mhe_real *b) {
-    mhe_real sum = a[0] * b[0];
-    for (int i = 1; i < MHE_NZ; ++i) sum += a[i] * b[i];
-    return sum;
-}
-
-/* sum += scale * vector */
-static inline void mhe_add(mhe_real *restrict sum, mhe_real scale, const mhe_real *restrict vector) {
-    for (int i = 0; i < MHE_NZ; ++i) sum[i] += scale * vector[i];
-}
-
-static inline void mhe_copy(mhe_real *to, const mhe_real *from) { memcpy(to, from, MHE_NZ * sizeof *to); }
-
-static inline void mhe_multiply(mhe_real *out, const mhe_matrix *a, const mhe_real *vector) {
-    mhe_real sum[MHE_NZ];
-    for (int i = 0; i < MHE_NZ; ++i) sum[i] = vector[0] * a->column[0][i];
-    for (int k = 1; k < MHE_NZ; ++k) mhe_add(sum, vector[k], a->column[k]);
-    mhe_copy(out, sum);
-}
-
-static inline void mhe_identity(mhe_matrix *a) {
-    memset(a, 0, sizeof *a);
-    for (int i = 0; i < MHE_NZ; ++i) a->column[i][i] = 1;
 }
 
 static inline void mhe_clip(mhe_real *z) {

@@ -53,7 +53,7 @@ mhe_real mhe_measure(const mhe_state *s, int index, int position, mhe_stage *sta
         const mhe_real weight = MHE_N_WEIGHTS && c < MHE_N_OUTPUTS ? 1 : mhe_config.channel_weight[c];
         mhe_row *row = &stage->row[rows];
         row->target = weight * (node->target[c] - channels[c]);
-        for (int i = 0; i < MHE_NZ; ++i) row->gradient[i] = weight * gradients[c * MHE_NZ + i];
+        mhe_scale(row->gradient, weight, &gradients[c * MHE_NZ]);
         channel[rows++] = c;
         output_rows += c < MHE_N_OUTPUTS;
     }

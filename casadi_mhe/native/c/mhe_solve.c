@@ -11,6 +11,11 @@
 /* A window with fewer readings than unknowns is held to its start by a prior this many scales wide. */
 #define MHE_HOLD_WIDTH 100
 
+/* A build with vector instructions may linearise several intervals at once, and return their number. */
+#ifndef MHE_LINEARISE_SEVERAL
+#define MHE_LINEARISE_SEVERAL(e, first) 0
+#endif
+
 /* Start a node from an estimate, with directly measured states at their readings. */
 void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate) {
     mhe_node *node = &s->node[index];
@@ -63,8 +68,11 @@ static void mhe_linearise(mhe_estimator *e) {
     mhe_stage *stage = e->work.stage;
     mhe_copy(stage[0].origin, s->arrival);
     for (int i = 0; i < MHE_N_FREE; ++i) stage[0].origin[i] = s->node[0].z[i];
-    for (int j = 1; j < MHE_HORIZON && j < s->nodes; ++j)
-        mhe_interval_linearise(s, j - 1, stage[j].origin, &stage[j - 1].transition);
+    for (int j = 0; j + 1 < MHE_HORIZON && j + 1 < s->nodes;) {
+        const int taken = MHE_LINEARISE_SEVERAL(e, j);
+        if (!taken) mhe_interval_linearise(s, j, stage[j + 1].origin, &stage[j].transition);
+        j += taken ? taken : 1;
+    }
     mhe_evaluate(e);
 }
 

@@ -33,7 +33,10 @@ static void mhe_sweep_forward(mhe_estimator *e, const mhe_real *free_step) {
     for (int j = 0; j < e->state.nodes; ++j) {
         mhe_stage *stage = &e->work.stage[j];
         if (j > 0) mhe_multiply(mean, &stage[-1].transition, mean);
-        for (int i = 0; i < MHE_NZ; ++i) mean[i] += stage->origin[i] - e->state.node[j].z[i];
+        mhe_real gap[MHE_NZ];
+        mhe_copy(gap, stage->origin);
+        mhe_add(gap, -1, e->state.node[j].z);
+        mhe_add(mean, 1, gap);
         for (int r = 0; r < stage->rows; ++r) {
             mhe_row *row = &stage->row[r];
             row->innovation = row->target - mhe_dot(row->gradient, mean);
