@@ -12,11 +12,13 @@ from benchmarks.cases import PROBLEMS, Case
 
 from casadi_mhe import plots
 from casadi_mhe.files import write_text
+from casadi_mhe.native.lanes import lanes_source
 from casadi_mhe.tables import duration, format_table
 
 RATIOS = {  # slower over faster
     "acados RTI / ours": (race.ACADOS_RTI, race.RTI),
     "ours / floor": (race.RTI, race.FLOOR),
+    "ours / floor, four at a time": (race.RTI, race.VECTOR_FLOOR),
     "acados SQP / ours converged": (race.ACADOS_SQP, race.CONVERGED),
     "do-mpc / ours RTI": (race.DO_MPC, race.RTI_STEP),
     "do-mpc / ours IPOPT": (race.DO_MPC, race.IPOPT_STEP),
@@ -55,7 +57,7 @@ def report(results: Results) -> str:
 
 def plot(results: Results, path: Path) -> None:
     figure, (axis,) = plots.panels(1, height=4, xlabel="median step time in microseconds")
-    for index, name in enumerate(race.CONTENDERS):
+    for index, name in enumerate(name for name in race.CONTENDERS if name != race.VECTOR_FLOOR):
         points = [(1e6 * entries[name].median, problem) for problem, entries in results.items() if name in entries]
         marker = "|" if name == race.FLOOR else "osD^"[index % 4]
         face = {} if name.startswith("ours") else {"markerfacecolor": "none", "markeredgewidth": 1.5}
@@ -97,7 +99,12 @@ def main() -> None:
             name + (f": {case.on_bound:.0%} of the estimates lie on a bound" if len(case.plan.bounded) else ""),
             flush=True,
         )
-        results[name] = race.race(case, contenders, options.rounds, options.acados and str(options.acados.resolve()))
+        results[name] = race.race(
+            name,
+            [item for item in contenders if item != race.VECTOR_FLOOR or lanes_source(case.plan)],
+            options.rounds,
+            options.acados and str(options.acados.resolve()),
+        )
     text = report(results)
     if "scaling" not in options.skip:
         rows = scaling.horizon_and_builds(options.rounds)

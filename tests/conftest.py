@@ -17,7 +17,9 @@ def _own_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
         if "CASADI_MHE_CACHE" not in os.environ:
-            patch.setenv("CASADI_MHE_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
+            patch.setenv(
+                "CASADI_MHE_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+            )
         yield
 
 

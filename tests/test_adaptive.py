@@ -7,7 +7,11 @@ from casadi_mhe import AdaptiveSampling, Estimator, Model, Settings, Status
 
 # A window's optimum is then the mean of its readings, less what the input added.
 COUNTER = Model(
-    states=["x"], inputs=["u"], dynamics=lambda x, u, p: {"x": x.x + u.u}, outputs=lambda x, u, p: {"y": x.x}, discrete=True
+    states=["x"],
+    inputs=["u"],
+    dynamics=lambda x, u, p: {"x": x.x + u.u},
+    outputs=lambda x, u, p: {"y": x.x},
+    discrete=True,
 )
 
 

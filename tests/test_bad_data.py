@@ -1,6 +1,5 @@
 """Outliers, late and infinite readings, failed solves, and knowing when the fit is wrong."""
 
-
 import numpy as np
 import pytest
 from helpers import built_in, errors, estimate, estimator, rms, simulated

@@ -63,7 +63,9 @@ def test_a_bounded_window_is_the_constrained_optimum_and_not_a_clipped_one(solve
     _, y, u = plant.simulate(5, noise=3)
     bounds = dict.fromkeys(plant.states, (-0.2, 0.2))
     now = Estimator(plant.model(), plant.settings(horizon=5, bounds=bounds, solver=solver)).run(y, u)[-1]
-    gaps = (np.eye(10) - np.kron(np.eye(5, k=-1), plant.a)) / np.r_[plant.prior_std, np.tile(plant.process_std, 4)][:, None]
+    gaps = (np.eye(10) - np.kron(np.eye(5, k=-1), plant.a)) / np.r_[plant.prior_std, np.tile(plant.process_std, 4)][
+        :, None
+    ]
     rows = np.vstack([gaps, np.kron(np.eye(5), plant.c) / plant.measurement_std])
     best = lsq_linear(rows, np.r_[np.zeros(10), y[:, 0] / plant.measurement_std], (-0.2, 0.2), "bvls")
     assert 0 < np.count_nonzero(best.active_mask) < 10

@@ -81,7 +81,9 @@ def test_any_name_yields_valid_c_and_stays_text(tmp_path):
     "problem",
     [
         variant_of("runaway", "filtered-adaptive", loss=Huber()),
-        variant_of("tclab", horizon=4, recovery=Multistart(2), sampling=built_in("runaway").variant("adaptive").sampling),
+        variant_of(
+            "tclab", horizon=4, recovery=Multistart(2), sampling=built_in("runaway").variant("adaptive").sampling
+        ),
     ],
     ids=["no-prior", "prior"],
 )
@@ -118,11 +120,16 @@ def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs,
     assert foreign <= {"memcpy", "memmove", "memset", "ceil", "sqrtf", "sinf", "cosf", "sincosf", "__stack_chk_fail"}
 
     flags = f"-std=c++11 -Wall -Wextra -pedantic -Werror -no-pie {SANITIZERS} -Ileft -Iright".split()
-    shell("c++", *flags, ROOT / "tests" / "c" / "two.cpp", "left/libleft.a", "right/libright.a", "-o", "two", cwd=tmp_path)
+    shell(
+        "c++", *flags, ROOT / "tests" / "c" / "two.cpp", "left/libleft.a", "right/libright.a", "-o", "two", cwd=tmp_path
+    )
     *numbers, sentence = shell(tmp_path / "two").splitlines()
     y = 0.5 * np.cos(0.05 * np.arange(40))
     log = Log(t=0.05 * np.arange(40), y=y[:, None], u=np.empty((40, 0)))
-    expected = estimate("van_der_pol", GaussNewton, log)[-1]["mu"], estimate("double_pendulum", GaussNewton, log[:1])[0]["q1"]
+    expected = (
+        estimate("van_der_pol", GaussNewton, log)[-1]["mu"],
+        estimate("double_pendulum", GaussNewton, log[:1])[0]["q1"],
+    )
     assert list(map(float, numbers)) == pytest.approx([expected[0], expected[0], expected[1]], abs=1e-6)
     assert sentence == Status.CONVERGED.message
 
@@ -163,7 +170,11 @@ def test_only_an_exports_own_unedited_files_are_overwritten(tmp_path):
         (one_state(rate=ca.erfinv), {}, "erfinv"),
         (one_state(), {"prefix": "a b"}, "prefix is 'a b'"),
         (one_state(), {"precision": "single", "solver": "ipopt"}, "single precision"),
-        (replace(one_state(), settings=Settings(dt=1, horizon=1, measurement_std=1e-30)), {"precision": "single"}, "'y'"),
+        (
+            replace(one_state(), settings=Settings(dt=1, horizon=1, measurement_std=1e-30)),
+            {"precision": "single"},
+            "'y'",
+        ),
     ],
 )
 def test_what_cannot_be_exported_is_refused_before_any_file_is_written(problem, options, message, tmp_path):

@@ -51,7 +51,9 @@ def test_a_full_weight_matrix_with_missing_channels(solver):
     plant, noise = LinearPlant.random(3), np.array([[0.04, 0.03], [0.03, 0.09]])
     _, y, u = plant.simulate(30)
     y[::3, 0] = y[::4, 1] = np.nan
-    assert_is_kalman(plant, y, u, noise, measurement_std=None, measurement_weights=np.linalg.inv(noise), solver=solver())
+    assert_is_kalman(
+        plant, y, u, noise, measurement_std=None, measurement_weights=np.linalg.inv(noise), solver=solver()
+    )
 
 
 def test_variances_from_1e_minus_10_to_1e4_keep_the_covariance_sound(solver):

@@ -12,7 +12,10 @@ from casadi_mhe import InputError, Model, Problem, Settings, limits, read_log
 
 def problem(dt=0.5, outputs=("level",), inputs=("pump",)):
     model = Model(
-        states=["hidden"], inputs=inputs, dynamics=lambda x, u, p: [0], outputs=lambda x, u, p: dict.fromkeys(outputs, x[0])
+        states=["hidden"],
+        inputs=inputs,
+        dynamics=lambda x, u, p: [0],
+        outputs=lambda x, u, p: dict.fromkeys(outputs, x[0]),
     )
     return Problem(model, Settings(dt=dt, horizon=2))
 

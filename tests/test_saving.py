@@ -75,7 +75,9 @@ def test_damaged_and_foreign_files_are_refused_by_name(solver, tmp_path):
     others = {
         "other settings: horizon was 11": Estimator(model, replace(running.settings, horizon=5)),
         "another model: states": fresh(solver),
-        "the equations of its outputs": Estimator(replace(model, outputs=lambda x, u, p: {"y": x.x2}), running.settings),
+        "the equations of its outputs": Estimator(
+            replace(model, outputs=lambda x, u, p: {"y": x.x2}), running.settings
+        ),
     }
     for message, other in others.items():
         with pytest.raises(InputError, match=message):

@@ -33,9 +33,7 @@ def lanes_source(plan: Plan) -> str | None:
 
 
 def _statement(kernel: ca.Function, index: int) -> str | None:
-    operation, sources, targets = (
-        getattr(kernel, f"instruction_{part}")(index) for part in ("id", "input", "output")
-    )
+    operation, sources, targets = (getattr(kernel, f"instruction_{part}")(index) for part in ("id", "input", "output"))
     operands = [f"v{source}" for source in sources]
     if operation == ca.OP_OUTPUT:
         return f"out{targets[0]}[{targets[1]}] = {operands[0]};"

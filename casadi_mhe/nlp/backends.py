@@ -55,7 +55,11 @@ def _ipopt(solver: NlpSolver) -> dict[str, Any]:
         options["hessian_approximation"] = "limited-memory"
     if solver.warm_start:
         pushes = ("bound_push", "bound_frac", "mult_bound_push")
-        options |= {"warm_start_init_point": "yes", "mu_init": 1e-6, **{f"warm_start_{push}": _PUSH for push in pushes}}
+        options |= {
+            "warm_start_init_point": "yes",
+            "mu_init": min(1e-6, solver.tolerance / 10),  # its last value, so no iteration is spent on it
+            **{f"warm_start_{push}": _PUSH for push in pushes},
+        }
     return options
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-_LARGEST_SCALAR_GRAPH = 16  # variables; beyond it, matrix operations are faster to build and to run
+LARGEST_SCALAR_GRAPH = 16  # variables; beyond it, matrix operations are faster to build and to run
 
 
 def triangular(columns: Any) -> Any:
@@ -53,4 +53,4 @@ def predict(root: Any, transition: Any, noise: Any) -> Any:
 def matrix_function(name: str, inputs: list[ca.MX], outputs: list[ca.MX], size: int) -> ca.Function:
     """A function with dense outputs, on matrices of about `size` rows."""
     function = ca.Function(name, inputs, [ca.densify(output) for output in outputs])
-    return function.expand() if size <= _LARGEST_SCALAR_GRAPH else function
+    return function.expand() if size <= LARGEST_SCALAR_GRAPH else function

@@ -65,7 +65,8 @@ class Transcription:
         fit = ca.sum2(measurement.cost.map(horizon)(self._z, block["readings"]))
         cost = fit + ca.dot(block["arrival_weight"], first_w**2) + ca.sumsqr(self._w)
         self.nlp = {"x": self.x, "p": self.p, "f": cost, "g": ca.vertcat(*gaps)}
-        self.is_small = horizon * (pieces * piece.n_instructions() + affine * size * size) <= _LARGEST_EXPANDED
+        operations = horizon * (pieces * piece.n_instructions() + affine * size * size)
+        self.is_small = operations <= _LARGEST_EXPANDED * (3 if self.diagonal else 1)  # that one runs at every sample
 
     def _interval_blocks(self) -> list[ca.MX]:
         return [self._block[name] for name in ("paths", "noise", "affine")]
@@ -144,7 +145,7 @@ class Transcription:
             carried = [report[2], report[3] if free else response]
             inputs = [root, response, before, *symbols, z, reading]
             step = ca.Function("step", inputs, [*carried, *report])
-            step = step.expand() if self.is_small else step
+            step = step.expand() if self.is_small and size <= roots.LARGEST_SCALAR_GRAPH else step
             arguments = [self._z[:, :-1], *self._interval_blocks(), self._z[:, 1:], block["readings"][:, 1:]]
             later = step.mapaccum("steps", horizon - 1, 2)(results[2], results[3] if free else start[1], *arguments)
             results = [ca.horzcat(first, others) for first, others in zip(results, later[2:], strict=True)]

@@ -1,4 +1,7 @@
-"""acados, with the process noise posed as its controls. The time is its own `time_tot`."""
+"""acados, with the process noise posed as its controls. The time is its own `time_tot`.
+
+It gets the same arrival update as ours, done here in Python and not timed.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import block_diag
 
 from .cases import Case, Pass
 
@@ -68,7 +72,7 @@ def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int) -> A
     cost.Vx, cost.Vu = np.vstack([matrix, np.zeros((len(noisy), size))]), np.eye(len(weights))[:, outputs:]
     cost.Vx_0, cost.Vu_0 = np.vstack([cost.Vx, np.eye(size)]), np.vstack([cost.Vu, np.zeros((size, len(noisy)))])
     cost.W, cost.Vx_e, cost.W_e = np.diag(weights), matrix, np.diag(weights[:outputs])
-    cost.W_0 = ca.diagcat(cost.W, np.linalg.inv(case.arrival_covariance)).full()
+    cost.W_0 = ca.diagcat(cost.W, np.eye(size)).full()
     cost.yref, cost.yref_0, cost.yref_e = (np.zeros(len(weight)) for weight in (cost.W, cost.W_0, cost.W_e))
     for suffix in ("", "_0", "_e") if len(plan.bounded) else ():
         setattr(ocp.constraints, f"idxbx{suffix}", plan.bounded)
@@ -84,29 +88,49 @@ def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int) -> A
 
 
 def _one_pass(case: Case, solver: Any) -> Pass:
+    """Later passes reuse the first one's arrival costs, so that less Python runs between solves and cools the caches."""
     span, y = case.plan.span, case.log.y
     no_noise = np.zeros(np.count_nonzero(case.plan.process_std))
+    weights = np.diag([*case.plan.output_std**-2.0, *(no_noise + 1)])
+    before = case.first - span - 1
+    mean, covariance = _carried(case, case.start[before], case.start[before], case.covariances[before])
+    starts = [(mean, block_diag(weights, np.linalg.inv(covariance)), case.start[case.first])]
+
+    def following(leaving: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next window's arrival mean, first weight and newest node."""
+        mean, weight, _ = starts[-1]
+        outputs = case.output_matrix()
+        gain = outputs.T / case.plan.output_std**2
+        covariance = np.linalg.inv(weight[len(weights) :, len(weights) :] + gain @ outputs)
+        filtered = mean + covariance @ gain @ (leaving - outputs @ mean)
+        mean, covariance = _carried(case, solver.get(0, "x"), filtered, covariance)
+        return mean, block_diag(weights, np.linalg.inv(covariance)), case.predict(solver.get(span, "x"))[0]
 
     def one_pass() -> tuple[np.ndarray, np.ndarray]:
         solver.reset()
-        nodes, noise = list(case.start[case.first - span : case.first + 1]), [no_noise] * span
+        nodes, noise = list(case.start[case.first - span : case.first]), [no_noise] * span
         times, estimates = [], []
-        for end in range(case.first, len(y)):
+        for index, end in enumerate(range(case.first, len(y))):
+            arrival, weight, newest = starts[index]
+            solver.cost_set(0, "W", weight, api="new")
             for j in range(span):
                 solver.set(j, "x", nodes[j])
                 solver.set(j, "u", noise[j])
-                solver.cost_set(j, "yref", np.concatenate([y[end - span + j], no_noise, nodes[0] if j == 0 else []]))
-            solver.set(span, "x", nodes[span])
+                solver.cost_set(j, "yref", np.concatenate([y[end - span + j], no_noise, arrival if j == 0 else []]))
+            solver.set(span, "x", newest)
             solver.cost_set(span, "yref", y[end])
             solver.solve()
             times.append(float(np.ravel(solver.get_stats("time_tot"))[0]))
-            estimates.append(solver.get(span, "x"))
-            predicted = case.plan.stage.flow(estimates[-1], [], case.plan.settings.dt).full().ravel()
-            nodes = [
-                *(solver.get(j, "x") for j in range(1, span + 1)),
-                np.append(predicted, estimates[-1][len(predicted) :]),
-            ]
+            nodes = [solver.get(j, "x") for j in range(1, span + 1)]
             noise = [*(solver.get(j, "u") for j in range(1, span)), no_noise]
+            estimates.append(nodes[-1])
+            if index + 1 == len(starts):
+                starts.append(following(y[end - span]))
         return np.array(times), np.array(estimates)
 
     return one_pass
+
+
+def _carried(case: Case, node: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    landing, slope = case.predict(node)
+    return landing + slope @ (mean - node), slope @ covariance @ slope.T + np.diag(case.plan.process_std**2)

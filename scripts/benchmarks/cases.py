@@ -56,25 +56,26 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
 
 @dataclass
 class Case:
-    """The peers have no growing window and no arrival update. They begin at the full window that ends at
-    `first`, from our converged estimates, and weigh their arrival cost by our filter's covariance."""
+    """The peers have no growing window. They begin at the full window that ends at `first`, from `start` and
+    `covariances`, which our estimator reached with the same limit on iterations."""
 
     problem: Problem
     plan: Plan
     log: Log
     first: int
     start: np.ndarray
-    arrival_covariance: np.ndarray
+    covariances: np.ndarray
     on_bound: float  # the share of estimates
 
     @classmethod
-    def named(cls, name: str) -> Case:
+    def named(cls, name: str, max_iterations: int = 100) -> Case:
         problem = PROBLEMS[name]()
         plan, log = Plan(problem.model, problem.settings), simulate(problem)
-        history = Estimator(problem.model, replace(problem.settings, solver=GaussNewton())).run(log.y)
-        covariance = history.covariance[len(log) // 4 :].mean(axis=0) + np.diag(plan.process_std**2)
+        history = Estimator(
+            problem.model, replace(problem.settings, solver=GaussNewton(max_iterations=max_iterations))
+        ).run(log.y)
         on_bound = float((history.x <= plan.lower + 1e-9).any(axis=1).mean())
-        return cls(problem, plan, log, 4 * plan.span, history.x, covariance, on_bound)
+        return cls(problem, plan, log, 4 * plan.span, history.x, history.covariance, on_bound)
 
     def error(self, estimates: np.ndarray) -> float:
         """The RMS error over the second half of the log, given estimates that end with it."""
@@ -84,6 +85,11 @@ class Case:
     def next_state(self, z: ca.SX) -> ca.SX:
         """The same RK4 step as ours."""
         return ca.vertcat(self.plan.stage.flow(z, [], self.plan.settings.dt), z[self.plan.n_states :, 0])
+
+    def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The next state and its Jacobian."""
+        following, jacobian = (part.full() for part in self.plan.stage.flow_kernel(z, [], self.plan.settings.dt))
+        return np.append(following, z[len(following) :]), np.vstack([jacobian, np.eye(len(z))[len(following) :]])
 
     def output_matrix(self) -> np.ndarray:
         """Every case's outputs are linear."""

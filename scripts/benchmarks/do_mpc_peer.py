@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import time
+import warnings
+from importlib import metadata
 from typing import Any
 
 import casadi as ca
@@ -11,9 +13,23 @@ import numpy as np
 from .cases import Case, Pass
 
 
-def prepare(case: Case) -> Pass:
-    import do_mpc
+def most_accurate(case: Case) -> tuple[Pass, float, str]:
+    """Its arrival weight is fixed, so try several. Returns the best, its set-up time and its name."""
+    usual = case.covariances[len(case.log) // 4 :].mean(axis=0) + np.diag(case.plan.process_std**2)
+    trials = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about optional parts, and CasADi's NumPy mode
+        import do_mpc
 
+        for factor in (1, 10):
+            start = time.perf_counter()
+            one_pass = _prepare(do_mpc, case, factor * usual)
+            name = f"do-mpc {metadata.version('do-mpc')}: arrival covariance {factor} times the filter's"
+            trials.append((one_pass, time.perf_counter() - start, name))
+        return min(trials, key=lambda trial: case.error(trial[0]()[1]))
+
+
+def _prepare(do_mpc: Any, case: Case, arrival_covariance: np.ndarray) -> Pass:
     plan, model = case.plan, do_mpc.model.Model("discrete", "SX")
     variables = [model.set_variable("_x", f"z{index}") for index in range(plan.n_estimates)]
     z = ca.vertcat(*variables)
@@ -28,7 +44,7 @@ def prepare(case: Case) -> Pass:
     mhe.settings.supress_ipopt_output()
     noise = plan.process_std[plan.process_std > 0]
     mhe.set_default_objective(
-        np.linalg.inv(case.arrival_covariance), np.diag(plan.output_std**-2.0), P_w=np.diag(noise**-2.0)
+        np.linalg.inv(arrival_covariance), np.diag(plan.output_std**-2.0), P_w=np.diag(noise**-2.0)
     )
     for index in plan.bounded.tolist():
         mhe.bounds["lower", "_x", f"z{index}"], mhe.bounds["upper", "_x", f"z{index}"] = (

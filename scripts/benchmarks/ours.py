@@ -11,7 +11,7 @@ import numpy as np
 
 from casadi_mhe import Estimator
 from casadi_mhe.native.compiler import load_library
-from casadi_mhe.native.sources import engine_sources
+from casadi_mhe.native.engine import host_build
 from casadi_mhe.solvers import Solver
 
 from .cases import Case, Pass
@@ -38,10 +38,12 @@ def estimator(case: Case, solver: Solver, from_python: bool) -> Pass:
     return one_pass
 
 
-def floor(case: Case) -> Pass:
+def floor(case: Case, vectors: bool = False) -> Pass:
     """Only the window's RK4 steps and their Jacobians: the engine's own kernel, compiler and flags."""
-    files = {**engine_sources(case.plan), "floor.c": Path(__file__).with_name("floor.c").read_text()}
-    library = load_library(files, {"floor.c": [], "mhe_model.c": []})
+    files, units = host_build(case.plan)
+    del units["host.c"]
+    files["floor.c"] = Path(__file__).with_name("floor.c").read_text()
+    library = load_library(files, {**units, "floor.c": ["-DFLOOR_HAS_LANES"] if vectors else []})
     library.floor_seconds.restype = ctypes.c_double
     nodes = np.ascontiguousarray(case.start)
 

@@ -8,7 +8,6 @@ import re
 import tempfile
 import time
 from dataclasses import dataclass
-from importlib import metadata
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -19,15 +18,11 @@ from casadi_mhe import GaussNewton, Ipopt
 from . import acados_peer, do_mpc_peer, ours
 from .cases import Case, Pass
 
-FLOOR, RTI, CONVERGED, RTI_STEP, IPOPT_STEP = (
-    "floor",
-    "ours RTI, in run",
-    "ours converged, in run",
-    "ours RTI, step",
-    "ours IPOPT, step",
-)
+FLOOR, VECTOR_FLOOR = "floor", "floor, four at a time"
+RTI, CONVERGED = "ours RTI, in run", "ours converged, in run"
+RTI_STEP, IPOPT_STEP = "ours RTI, step", "ours IPOPT, step"
 ACADOS_RTI, ACADOS_SQP, DO_MPC = "acados SQP_RTI", "acados SQP", "do-mpc"
-CONTENDERS = (FLOOR, RTI, ACADOS_RTI, CONVERGED, ACADOS_SQP, RTI_STEP, IPOPT_STEP, DO_MPC)
+CONTENDERS = (FLOOR, VECTOR_FLOOR, RTI, ACADOS_RTI, CONVERGED, ACADOS_SQP, RTI_STEP, IPOPT_STEP, DO_MPC)
 
 
 @dataclass(frozen=True)
@@ -40,11 +35,13 @@ class Result:
     detail: str
 
 
-def race(case: Case, contenders: list[str], rounds: int, acados_folder: str | None) -> dict[str, Result]:
+def race(problem: str, contenders: list[str], rounds: int, acados_folder: str | None) -> dict[str, Result]:
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # idle threads spin, and would slow whoever is being timed
+    case = Case.named(problem)
     context, pipes, setups = multiprocessing.get_context("spawn"), {}, {}
     for name in contenders:
         pipes[name], far_end = context.Pipe()
-        context.Process(target=_serve, args=(far_end, name, _portable(case), acados_folder), daemon=True).start()
+        context.Process(target=_serve, args=(far_end, name, problem, acados_folder), daemon=True).start()
         far_end.close()
         setups[name] = _receive(pipes[name], name)
     passes: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {name: [] for name in contenders}
@@ -63,12 +60,6 @@ def race(case: Case, contenders: list[str], rounds: int, acados_folder: str | No
     return results
 
 
-def _portable(case: Case) -> bytes:
-    import cloudpickle
-
-    return cloudpickle.dumps((case.problem, case.log, case.first, case.start, case.arrival_covariance, case.on_bound))
-
-
 def _receive(pipe: Connection, name: str) -> tuple:
     try:
         return pipe.recv()
@@ -76,17 +67,13 @@ def _receive(pipe: Connection, name: str) -> tuple:
         raise SystemExit(f"{name} stopped; its error is above") from None
 
 
-def _serve(pipe: Connection, name: str, packed: bytes, acados_folder: str | None) -> None:
-    import pickle
-
-    from casadi_mhe.plan import Plan
-
-    problem, *rest = pickle.loads(packed)
+def _serve(pipe: Connection, name: str, problem: str, acados_folder: str | None) -> None:
+    case = Case.named(problem, 1 if name == ACADOS_RTI else 100)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # the peers print as they build
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         os.environ["CASADI_MHE_CACHE"] = folder  # so that set-up includes compiling
-        one_pass, *setup = _prepare(Case(problem, Plan(problem.model, problem.settings), *rest), name, acados_folder)
+        one_pass, *setup = _prepare(case, name, acados_folder)
         pipe.send(tuple(setup))
         while pipe.recv():
             pipe.send(one_pass())
@@ -102,15 +89,13 @@ def _prepare(case: Case, name: str, acados_folder: str | None) -> tuple[Pass, fl
         one_pass, setup_time, choice = acados_peer.fastest(case, name.split()[1])
         return one_pass, setup_time, f"{version}: {choice}"
     if name == DO_MPC:
-        import do_mpc  # noqa: F401  (importing is not set-up)
-    start, detail = time.perf_counter(), ""
-    if name == DO_MPC:
-        one_pass, detail = do_mpc_peer.prepare(case), f"do-mpc {metadata.version('do-mpc')}"
-    elif name == FLOOR:
-        one_pass = ours.floor(case)
+        return do_mpc_peer.most_accurate(case)
+    start = time.perf_counter()
+    if name in (FLOOR, VECTOR_FLOOR):
+        one_pass = ours.floor(case, vectors=name == VECTOR_FLOOR)
     else:
         solver = (
             Ipopt() if name == IPOPT_STEP else GaussNewton() if name == CONVERGED else GaussNewton(max_iterations=1)
         )
         one_pass = ours.estimator(case, solver, from_python=name in (RTI_STEP, IPOPT_STEP))
-    return one_pass, time.perf_counter() - start, detail
+    return one_pass, time.perf_counter() - start, ""

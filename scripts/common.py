@@ -1,0 +1,44 @@
+"""What the scripts share: their flags, and an open-loop simulation."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from casadi_mhe import Estimator, Log, Problem, Settings
+
+
+def flags(description: str | None, name: str, seeds: int = 1, measured: bool = False) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, default=Path("results", name), metavar="DIR", help="default: %(default)s")
+    parser.add_argument("--seeds", type=int, default=seeds, metavar="COUNT", help="of simulated noise (%(default)s)")
+    if measured:
+        parser.add_argument(
+            "--data",
+            type=Path,
+            default=os.environ.get("CASADI_MHE_DATA") or None,
+            metavar="DIR",
+            help="the folder of recordings (default: CASADI_MHE_DATA); with none, the scenario is simulated",
+        )
+    options = parser.parse_args()
+    if options.seeds < 1:
+        parser.error(f"--seeds is {options.seeds}, but must be at least 1")
+    if measured and options.data and not options.data.is_dir():
+        parser.error(f"--data is {options.data}, which is not a folder")
+    return options
+
+
+def open_loop_rmse(problem: Problem, values: Mapping[str, float], log: Log) -> np.ndarray:
+    """Of each output, when the model runs on the log's inputs alone. `values` has the first state and parameters."""
+    model, own = problem.model, problem.settings
+    fitted = replace(model, parameters={name: values.get(name, value) for name, value in model.parameters.items()})
+    start = {name: values[name] for name in model.states}
+    # With no readings and one node in the whole log, the estimator only integrates.
+    blind = Settings(dt=own.dt, substeps=own.substeps, horizon=1, stride=len(log), guess=start)
+    predicted = Estimator(fitted, blind).run(np.full_like(log.y, np.nan), log.u, log.t).predicted
+    return np.sqrt(np.mean((predicted - log.y) ** 2, axis=0))

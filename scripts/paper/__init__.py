@@ -1,0 +1,1 @@
+"""The experiments of Oliva and Carnevale's paper."""

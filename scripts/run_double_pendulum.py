@@ -1,0 +1,16 @@
+"""The simulated double pendulum: what adaptive sampling saves."""
+
+from common import flags
+
+from casadi_mhe import Estimator, compare, load_problem, save_plots, simulate
+
+options, problem = flags(__doc__, "double_pendulum"), load_problem("double_pendulum")
+
+comparison = compare(problem, {"variant": ["default", *problem.variants]}, seeds=options.seeds)
+print(comparison)
+comparison.save(options.out)
+
+log = simulate(problem)
+history = Estimator(problem.model, problem.variant("filtered-adaptive")).run(log.y)
+save_plots(history, log, options.out)
+print(f"The plots of the variant filtered-adaptive are in {options.out}.")
