@@ -44,7 +44,7 @@ standard = Settings(
     dt=0.05, horizon=9, stride=3, guess=guess, measurement_std={"q1": 0.001}, solver=Ipopt(max_iterations=40)
 )
 filtered = replace(standard, horizon=5, filters=[DirtyDerivative(0.1), LossyIntegrator(1.0)])
-sampling = AdaptiveSampling(min_richness=0.05, min_residual=0.003, max_gap=12)
+sampling = AdaptiveSampling(min_richness=0.05, min_residual=0.004, max_gap=12)  # d_V grows with the horizon
 
 problem = Problem(
     model,

@@ -32,8 +32,9 @@ def main() -> None:
         claims.warm_start(experiments.warm_and_cold(options.seeds)),
     ]
 
-    runs = experiments.variants("runaway", Ipopt, options.seeds, "standard", "sparse", "adaptive")
-    rows += claims.runaway(runs, experiments.parameter_step(Ipopt, options.seeds))
+    *_, (engine, solver) = engines.items()  # these are counts and errors, so the fastest engine will do
+    runs = experiments.variants("runaway", solver, options.seeds, "standard", "sparse", "adaptive")
+    rows += claims.runaway(engine, runs, experiments.parameter_step(solver, options.seeds))
     strides = {"squares": ("stride 5", runs["standard"]), "rings": ("stride 38", runs["sparse"])}
     figures.samples(options.out / "strides.png", 3.0, **strides)
     figures.samples(options.out / "adaptive_samples.png", 8.0, rings=("adaptive samples", runs["adaptive"]))

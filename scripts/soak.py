@@ -19,7 +19,7 @@ from casadi_mhe import Estimator, GaussNewton, Huber, Ipopt, Log, Problem, load_
 from casadi_mhe.solvers import Solver
 from casadi_mhe.tables import duration, format_table
 
-PARTS = 50  # of the log; the first tenth is the warm-up, and the short log that the whole is timed against
+PARTS = 50  # of the log
 ALLOWED_GROWTH_MIB = 4
 
 
@@ -60,7 +60,7 @@ def soak(solver: Solver, steps: int) -> dict[str, object]:
         not_finite += int((history.usable & ~np.isfinite(np.hstack([history.x, history.std])).all(axis=1)).sum())
         errors.append(np.mean((history["x2"] - log.truth["x2"]) ** 2))
         peaks.append(peak_mib())
-    growth = peaks[-1] - peaks[PARTS // 10]
+    growth = peaks[-1] - peaks[PARTS // 5]  # by then the NLPs for gaps have been built
     return {
         "solver": solver.name,
         "steps": count,

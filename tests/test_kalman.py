@@ -32,8 +32,14 @@ def test_equals_the_kalman_filter_from_the_first_sample(solver, horizon, quiet, 
 
 @pytest.mark.parametrize(
     "choice",
-    [Fatrop(), Sqp(), Sqp(hessian="exact"), Ipopt(hessian="gauss-newton"), Ipopt(warm_start=False)]
-    + [Ipopt(hessian="limited-memory", max_iterations=1000)],
+    [
+        Fatrop(),
+        Sqp(),
+        Sqp(hessian="exact"),
+        Ipopt(hessian="gauss-newton"),
+        Ipopt(warm_start=False),
+        Ipopt(hessian="limited-memory", max_iterations=1000),
+    ],
     ids=repr,
 )
 def test_every_nlp_solver_and_option_gives_the_same(choice):

@@ -88,7 +88,7 @@ def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int) -> A
 
 
 def _one_pass(case: Case, solver: Any) -> Pass:
-    """Later passes reuse the first one's arrival costs, so that less Python runs between solves and cools the caches."""
+    """Later passes reuse the first one's arrival costs, so that less Python runs between its solves."""
     span, y = case.plan.span, case.log.y
     no_noise = np.zeros(np.count_nonzero(case.plan.process_std))
     weights = np.diag([*case.plan.output_std**-2.0, *(no_noise + 1)])

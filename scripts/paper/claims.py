@@ -37,28 +37,28 @@ def van_der_pol(what: str, error: float, by_engine: Mapping[str, Mapping[tuple[s
         yield claim, measured, _verdict(filtered < plain, after.time < before.time)
 
 
-def runaway(runs: Mapping[str, Runs], step: Runs) -> Iterator[Claim]:
+def runaway(engine: str, runs: Mapping[str, Runs], step: Runs) -> Iterator[Claim]:
     regular, sparse, adaptive = runs["standard"], runs["sparse"], runs["adaptive"]
     rich, poor = experiments.richness(regular), experiments.richness(sparse)
     yield (
-        "Runaway: stride 5 converges; stride 38 does not, and its delta_k is low",
+        f"Runaway, {engine}: stride 5 converges; stride 38 does not, and its delta_k is low",
         f"errors {regular.error:.2g}, {sparse.error:.2g}; delta_k {rich:.2g}, {poor:.2g}",
         _verdict(regular.error < NOISY < sparse.error, poor < rich / 10),
     )
     yield (
-        "Runaway: adaptive sampling needs far fewer solves, at a like error",
+        f"Runaway, {engine}: adaptive sampling needs far fewer solves, at a like error",
         f"{adaptive.solves:g} solves against {regular.solves:g}; errors {adaptive.error:.2g}, {regular.error:.2g}",
         _verdict(adaptive.solves <= regular.solves / 4, adaptive.error <= 1.5 * regular.error),
     )
     chosen, usual = experiments.share_on_peaks(adaptive), experiments.share_on_peaks(regular)
     yield (
-        "Runaway: after the transient its solves fall on the peaks",
+        f"Runaway, {engine}: after the transient its solves fall on the peaks",
         f"{chosen:.0%} of them, against {usual:.0%} of regular samples",
         _verdict(chosen >= 2 * usual),
     )
     delay = step.median(experiments.time_to_catch)
     yield (
-        "Runaway: it samples again when the error grows",
+        f"Runaway, {engine}: it samples again when the error grows",
         f"a step in xi3 after {experiments.STEP_TIME:g} s is caught in {delay:.2f} s",
         _verdict(delay < 1),
     )

@@ -1,0 +1,11 @@
+import microcontroller
+import pytest
+
+
+def test_the_double_pendulum_fits_a_cortex_m4f_and_is_as_accurate_there(needs, compiler, tmp_path):
+    needs(*microcontroller.TOOLS)
+    figures = microcontroller.measure(tmp_path)
+    assert figures["error, single"] == pytest.approx(figures["error, double"], rel=0.1)
+    assert figures["horizon"] == 20
+    assert figures["flash KiB"] < 64
+    assert figures["static RAM KiB"] + figures["stack KiB, at most"] < 32
