@@ -10,13 +10,23 @@ from pathlib import Path
 
 import numpy as np
 
-from casadi_mhe import Estimator, Log, Problem, Settings
+from casadi_mhe import Estimator, Log, Problem, Settings, load_problem
+from casadi_mhe.solvers import SOLVERS, solver_named
 
 
-def flags(description: str | None, name: str, seeds: int = 1, measured: bool = False) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=description)
+def flags(parser: argparse.ArgumentParser, name: str, seeds: int = 1) -> argparse.Namespace:
     parser.add_argument("--out", type=Path, default=Path("results", name), metavar="DIR", help="default: %(default)s")
     parser.add_argument("--seeds", type=int, default=seeds, metavar="COUNT", help="of simulated noise (%(default)s)")
+    options = parser.parse_args()
+    if options.seeds < 1:
+        parser.error(f"--seeds is {options.seeds}, but must be at least 1")
+    return options
+
+
+def set_up(description: str | None, name: str, measured: bool = False) -> tuple[argparse.Namespace, Problem]:
+    """The flags, and the built-in problem with the chosen solver in each of its variants."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--solver", choices=SOLVERS, default="ipopt")
     if measured:
         parser.add_argument(
             "--data",
@@ -25,12 +35,15 @@ def flags(description: str | None, name: str, seeds: int = 1, measured: bool = F
             metavar="DIR",
             help="the folder of recordings (default: CASADI_MHE_DATA); with none, the scenario is simulated",
         )
-    options = parser.parse_args()
-    if options.seeds < 1:
-        parser.error(f"--seeds is {options.seeds}, but must be at least 1")
+    options, problem = flags(parser, name), load_problem(name)
     if measured and options.data and not options.data.is_dir():
         parser.error(f"--data is {options.data}, which is not a folder")
-    return options
+
+    def switched(settings: Settings) -> Settings:
+        return replace(settings, solver=solver_named(options.solver, settings.solver))
+
+    variants = {key: switched(settings) for key, settings in problem.variants.items()}
+    return options, replace(problem, settings=switched(problem.settings), variants=variants)
 
 
 def open_loop_rmse(problem: Problem, values: Mapping[str, float], log: Log) -> np.ndarray:

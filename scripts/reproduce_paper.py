@@ -1,5 +1,7 @@
 """The three figures of Oliva and Carnevale's paper, and each of its claims beside our measurement."""
 
+import argparse
+
 from common import flags
 from paper import claims, experiments, figures
 
@@ -13,7 +15,7 @@ HORIZONS = range(2, 9)
 
 
 def main() -> None:
-    options = flags(__doc__, "paper", seeds=20)
+    options = flags(argparse.ArgumentParser(description=__doc__), "paper", seeds=20)
     engines: dict[str, type[Solver]] = {"IPOPT": Ipopt}
     try:
         find_compiler()

@@ -1,10 +1,10 @@
 """The batch reactor: bounds keep the estimate where an extended Kalman filter loses it."""
 
-from common import flags
+from common import set_up
 
-from casadi_mhe import Estimator, compare, load_problem, save_plots, simulate
+from casadi_mhe import Estimator, compare, save_plots, simulate
 
-options, problem = flags(__doc__, "batch_reactor"), load_problem("batch_reactor")
+options, problem = set_up(__doc__, "batch_reactor")
 
 comparison = compare(problem, {"variant": ["default", *problem.variants]}, seeds=options.seeds, settle=2)
 print(comparison)

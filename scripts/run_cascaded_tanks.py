@@ -1,10 +1,10 @@
 """Cascaded tanks: parameters estimated on the first record simulate the validation record."""
 
-from common import flags, open_loop_rmse
+from common import open_loop_rmse, set_up
 
-from casadi_mhe import Estimator, compare, load_problem, read_log, save_plots, simulate
+from casadi_mhe import Estimator, compare, read_log, save_plots, simulate
 
-options, problem = flags(__doc__, "cascaded_tanks", measured=True), load_problem("cascaded_tanks")
+options, problem = set_up(__doc__, "cascaded_tanks", measured=True)
 if options.data:
     path = options.data / "cascaded_tanks" / "dataBenchmark.csv"
     log, validation = read_log(path, problem), read_log(path, problem, columns={"pump": "uVal", "level": "yVal"})

@@ -1,10 +1,10 @@
 """The simulated double pendulum: what adaptive sampling saves."""
 
-from common import flags
+from common import set_up
 
-from casadi_mhe import Estimator, compare, load_problem, save_plots, simulate
+from casadi_mhe import Estimator, compare, save_plots, simulate
 
-options, problem = flags(__doc__, "double_pendulum"), load_problem("double_pendulum")
+options, problem = set_up(__doc__, "double_pendulum")
 
 comparison = compare(problem, {"variant": ["default", *problem.variants]}, seeds=options.seeds)
 print(comparison)

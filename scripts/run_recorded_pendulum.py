@@ -1,10 +1,10 @@
 """A real double pendulum: the second arm's angle from the first arm's encoder."""
 
-from common import flags
+from common import set_up
 
-from casadi_mhe import Estimator, compare, load_problem, read_log, save_plots, simulate
+from casadi_mhe import Estimator, compare, read_log, save_plots, simulate
 
-options, problem = flags(__doc__, "recorded_pendulum", measured=True), load_problem("recorded_pendulum")
+options, problem = set_up(__doc__, "recorded_pendulum", measured=True)
 recorded = read_log(options.data / "double_pendulum_free" / "free_swing_100Hz.csv", problem) if options.data else None
 
 comparison = compare(problem, {"variant": ["default", *problem.variants]}, log=recorded, seeds=options.seeds, settle=2)

@@ -1,10 +1,10 @@
 """Runaway electrons: regular sampling at two strides, against adaptive sampling."""
 
-from common import flags
+from common import set_up
 
-from casadi_mhe import Estimator, compare, load_problem, save_plots, simulate
+from casadi_mhe import Estimator, compare, save_plots, simulate
 
-options, problem = flags(__doc__, "runaway"), load_problem("runaway")
+options, problem = set_up(__doc__, "runaway")
 
 comparison = compare(problem, {"variant": list(problem.variants)}, seeds=options.seeds)
 print(comparison)

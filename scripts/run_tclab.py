@@ -1,10 +1,10 @@
 """The Temperature Control Lab: parameters estimated on one recording predict the other, open loop."""
 
-from common import flags, open_loop_rmse
+from common import open_loop_rmse, set_up
 
-from casadi_mhe import Estimator, compare, load_problem, read_log, save_plots, simulate
+from casadi_mhe import Estimator, compare, read_log, save_plots, simulate
 
-options, problem = flags(__doc__, "tclab", measured=True), load_problem("tclab")
+options, problem = set_up(__doc__, "tclab", measured=True)
 if options.data:
     logs = {name: read_log(options.data / "tclab" / f"two_heaters_{name}.csv", problem) for name in ("3s", "1s")}
 else:

@@ -1,10 +1,10 @@
 """Van der Pol: the velocity and mu from the position, with and without filters."""
 
-from common import flags
+from common import set_up
 
-from casadi_mhe import Estimator, compare, load_problem, save_plots, simulate
+from casadi_mhe import Estimator, compare, save_plots, simulate
 
-options, problem = flags(__doc__, "van_der_pol"), load_problem("van_der_pol")
+options, problem = set_up(__doc__, "van_der_pol")
 
 comparison = compare(problem, {"variant": ["default", *problem.variants]}, seeds=options.seeds)
 print(comparison)

@@ -37,7 +37,9 @@ def summary(folder):
 
 
 def test_the_recorded_pendulum(cli, solver, data, tmp_path):
-    source = data / "double_pendulum_free" / "free_swing_100Hz.csv"
+    source = tmp_path / "swing.csv"
+    recording = (data / "double_pendulum_free" / "free_swing_100Hz.csv").read_text().splitlines(keepends=True)
+    source.write_text("".join(recording[: 2000 if solver.name == "ipopt" else None]))  # the benchmark runs all of it
     cli("run", "recorded_pendulum", "--data", source, "--solver", solver.name, "--settle", 2, "--no-plots")
     recorded, written = np.genfromtxt(source, delimiter=",", names=True), rows("results/estimates.csv")
     q2 = np.array([float(row[2]) for row in written[1:]])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import estimate, simulated
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from linear import LinearPlant
 from scipy.optimize import lsq_linear
@@ -73,7 +73,8 @@ def test_a_bounded_window_is_the_constrained_optimum_and_not_a_clipped_one(solve
     assert now.cost == pytest.approx(2 * best.cost, rel=1e-6)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
+@example(271)  # many outliers on a bound, where the line search meets rounding
 @given(st.integers(0, 10_000))
 def test_random_settings(seed):
     rng, plant = np.random.default_rng(seed), LinearPlant.random(seed)

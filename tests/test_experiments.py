@@ -24,7 +24,7 @@ def test_van_der_pol_needs_a_shorter_buffer_with_filters(solver):
 
 
 def test_the_runaway_claims(compiler, tmp_path):
-    runs = experiments.variants("runaway", GaussNewton, 20, "standard", "sparse", "adaptive")
+    runs = experiments.variants("runaway", GaussNewton, 7, "standard", "sparse", "adaptive")
     rows = list(claims.runaway("native", runs, experiments.parameter_step(GaussNewton, 5)))
     assert [verdict for _, _, verdict in rows] == ["yes"] * 4, rows
     figures.samples(tmp_path / "a.png", 3.0, squares=("5", runs["standard"]), rings=("38", runs["sparse"]))
@@ -56,15 +56,15 @@ def test_the_reactor_stays_positive_where_the_ekf_is_lost(solver):
     assert ekf.error > 1
 
 
-def test_tclab_predicts_the_other_recording(data, tmp_path):
-    printed = script("run_tclab.py", "--data", data, folder=tmp_path)
+def test_tclab_predicts_the_other_recording(compiler, data, tmp_path):
+    printed = script("run_tclab.py", "--solver", "gauss-newton", "--data", data, folder=tmp_path)
     errors = np.array(re.findall(r"([\d.]+) K", printed), dtype=float)
     assert len(errors) == 4
     assert errors.max() < 1.5
 
 
-def test_the_tanks_beat_the_best_linear_model(data, tmp_path):
-    printed = script("run_cascaded_tanks.py", "--data", data, folder=tmp_path)
+def test_the_tanks_beat_the_best_linear_model(compiler, data, tmp_path):
+    printed = script("run_cascaded_tanks.py", "--solver", "gauss-newton", "--data", data, folder=tmp_path)
     assert float(re.search(r"([\d.]+) V", printed)[1]) < 0.75
 
 

@@ -114,7 +114,9 @@ def _build(compiler: list[str], files: Mapping[str, str], units: Mapping[str, Se
         with ThreadPoolExecutor() as pool:
             list(pool.map(functools.partial(_run, folder=folder), commands))
         built = Path(folder, library.name)
-        _run([*compiler, "-shared", *(f"{name}.o" for name in units), "-lm", "-o", built.name], folder)
+        # Zig would spend half a minute on building a run-time library that nothing here calls.
+        lean = ["-rtlib=none"] if "ziglang" in compiler and sys.platform == "linux" else []
+        _run([*compiler, "-shared", *lean, *(f"{name}.o" for name in units), "-lm", "-o", built.name], folder)
         if sys.platform != "darwin":
             content = built.read_bytes()
             built.write_bytes(content + hashlib.sha256(content).digest())

@@ -141,7 +141,10 @@ class NlpEngine(Engine):
         memory.checkpoints = [(window.newest, memory.live)]
         changes = (window.y[1 : window.count] - window.y[: window.count - 1]) ** 2
         memory.buffer_richness = float(np.sqrt(np.fmax(changes, 0).sum(axis=1)).sum())
-        memory.buffer_squares, memory.misfit, memory.failures = fit.squares, fit.misfit, 0
+        memory.buffer_squares, memory.failures = fit.squares, 0
+        # A growing window with no reading to spare fits anything, so it cannot lift an earlier doubt.
+        if not (memory.misfit > 1 and window.count < self._settings.horizon and fit.freedom < 1):
+            memory.misfit = fit.misfit
 
     def _keep_checkpoint(self, number: int) -> None:
         """Two checkpoints a window apart always leave one to refill from, so the history can be short."""
@@ -179,7 +182,7 @@ class NlpEngine(Engine):
         If failures go on and the first guess would do better, the estimate itself is the cause.
         """
         memory, newest = self._memory, self._history.newest
-        self.window.count = 0
+        self.window.count, memory.misfit = 0, math.inf
         memory.failures += 1
         if memory.failures < _FAILURES_BEFORE_RESET:
             return

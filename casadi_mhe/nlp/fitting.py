@@ -31,6 +31,7 @@ class Fit:
     iterations: int
     cost: float = math.nan
     misfit: float = math.nan  # the chi-square over its 99.9% limit
+    freedom: int = 0  # the readings beyond those that the free unknowns use up
     squares: float = math.nan  # of the raw output errors
     root: np.ndarray | None = None  # of the newest estimate's covariance, if the window determines it
 
@@ -113,9 +114,9 @@ class Fitter:
             if not np.abs(root).max() < 1e150:
                 return Fit(Status.SOLVER_FAILED, fit.iterations)
             fit.root = root.copy() if root.shape[1] == len(root) else square_root(root)
+        fit.freedom = len(errors) - (0 if plan.has_prior else plan.n_estimates)
         if plan.covariance_kind:
-            freedom = len(errors) - (0 if plan.has_prior else plan.n_estimates)
-            fit.misfit = self._misfit(residuals[:, : plan.n_outputs], program.disturbance_cost(), freedom)
+            fit.misfit = self._misfit(residuals[:, : plan.n_outputs], program.disturbance_cost(), fit.freedom)
         return fit
 
     def _widen(self, root: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray | None:

@@ -123,6 +123,7 @@ static mhe_status mhe_estimate(mhe_estimator *e, mhe_result *result) {
  * guess would do better, the estimate itself is the cause, and the next sample starts from the guess. */
 static void mhe_recover(mhe_state *s) {
     s->nodes = 0;
+    s->misfit = INFINITY;
     s->failures += s->failures < MHE_LONG_AGO;
     if (s->failures < MHE_FAILURES_BEFORE_RESET) return;
     mhe_belief fresh;

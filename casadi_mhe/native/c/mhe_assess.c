@@ -12,16 +12,22 @@ static mhe_real mhe_distance_squared(const mhe_real *a, const mhe_real *b) {
     return sum;
 }
 
+/* The readings beyond those that the free unknowns use up. */
+static int mhe_freedom(const mhe_estimator *e) {
+    int freedom = -MHE_N_FREE;
+    for (int j = 0; j < e->state.nodes; ++j) freedom += e->work.stage[j].output_rows;
+    return freedom;
+}
+
 /* The solved window's chi-square over its 99.9% limit (Wilson and Hilferty's approximation). Filtered
  * channels repeat the readings' noise, so they are left out. */
 mhe_real mhe_misfit(const mhe_estimator *e) {
     if (!MHE_COVARIANCE_KIND) return NAN;
     const mhe_real cap = MHE_HAS_HUBER ? mhe_max(MHE_HUBER, MHE_OUTLIER_CAP) : INFINITY;
     mhe_real chi_square = e->work.disturbance_cost;
-    int freedom = -MHE_N_FREE;
+    const int freedom = mhe_freedom(e);
     for (int j = 0; j < e->state.nodes; ++j) {
         const mhe_stage *stage = &e->work.stage[j];
-        freedom += stage->output_rows;
         for (int r = 0; r < stage->output_rows; ++r)
             chi_square += mhe_min(stage->row[r].target * stage->row[r].target, cap * cap);
     }
@@ -40,7 +46,8 @@ void mhe_assess(mhe_estimator *e) {
     }
     s->buffer_richness = richness;
     s->buffer_squares = squares;
-    s->misfit = mhe_misfit(e);
+    /* A growing window with no reading to spare fits anything, so it cannot lift an earlier doubt. */
+    if (!(s->misfit > 1 && s->nodes < MHE_HORIZON && mhe_freedom(e) < 1)) s->misfit = mhe_misfit(e);
 }
 
 /* delta_k and d_V with the newest sample as the candidate. */

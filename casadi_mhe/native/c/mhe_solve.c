@@ -4,6 +4,7 @@
 #define MHE_LEAST_DAMPING MHE_BY_PRECISION(1e-9, 1e-13)
 #define MHE_HALVINGS 20
 #define MHE_SUFFICIENT_DECREASE MHE_REAL(0.1)
+#define MHE_MERIT_ROUNDING MHE_BY_PRECISION(1e-6, 1e-10)
 /* Sizes of a step over its variable's scale. Below the first, the merit's change is mostly rounding. Below
  * the second, a last step is taken unchecked, which keeps the real-time iteration at one linearisation. */
 #define MHE_UNMEASURABLE_STEP MHE_BY_PRECISION(3e-3, 1e-6)
@@ -152,14 +153,15 @@ static mhe_real mhe_promised_decrease(const mhe_estimator *e) {
 
 /* Move along the step, and leave the window linearised there. Returns the length, or 0 if none helps. */
 static mhe_real mhe_line_search(mhe_estimator *e) {
-    const mhe_real stake = e->work.cost, penalty = mhe_gap_penalty(e, stake), merit = stake + penalty;
+    const mhe_real stake = e->work.cost, penalty = mhe_gap_penalty(e, stake);
+    const mhe_real limit = (stake + penalty) * (1 + MHE_MERIT_ROUNDING);
     const mhe_real promised = mhe_max(mhe_promised_decrease(e) + penalty, 0);
     mhe_real length = 1;
     for (int halving = 0; halving <= MHE_HALVINGS + 1; ++halving) {
         if (halving > MHE_HALVINGS) length = 0;
         mhe_move(e, length);
         mhe_linearise(e);
-        if (e->work.cost + mhe_gap_penalty(e, stake) <= merit - MHE_SUFFICIENT_DECREASE * length * promised) break;
+        if (e->work.cost + mhe_gap_penalty(e, stake) <= limit - MHE_SUFFICIENT_DECREASE * length * promised) break;
         length /= 2;
     }
     return length;
