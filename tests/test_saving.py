@@ -33,6 +33,7 @@ SETTINGS = Settings(
     recovery=Multistart(4),
 )
 Y = np.where(np.arange(60) % 7 == 3, np.nan, 0.5 * np.cos(0.13 * np.arange(60)))
+Y[20:] += 0.1  # a jump, so that the adaptive policy solves again after the save
 U = 0.1 * np.sin(np.arange(60))
 
 
