@@ -60,7 +60,7 @@ def _processor() -> str:
 
 
 def _flags() -> list[str]:
-    # With no fused multiply-add, the numbers are those of a plain build of the export, to the last bit.
+    # With no fused multiply-add, the arithmetic rounds as in a plain build of the export.
     flags = ["-std=c99", "-O2", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off"]
     # Only a processor that the cache key can name gets its own instructions.
     return [*flags, "-march=native"] if _processor() else flags

@@ -24,7 +24,7 @@ def host_build(plan: Plan) -> tuple[dict[str, str], dict[str, list[str]]]:
     files = {**engine_sources(plan), "host.c": shipped("host.c")}
     units = {"host.c": ["-O3"], "mhe_model.c": []}
     if lanes := lanes_source(plan):
-        files |= {"host_lanes.c": shipped("host_lanes.c"), "host_kernel.c": lanes}
+        files |= {name: shipped(name) for name in ("host_lanes.c", "host_trig.h")} | {"host_kernel.c": lanes}
         units |= {"host.c": ["-O3", "-DHOST_HAS_LANES"], "host_kernel.c": []}
     return files, units
 

@@ -8,9 +8,53 @@ void mhe_factor_diagonal(mhe_factor *p, const mhe_real *variance, mhe_real scale
     for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) p->d[i] = 0;
 }
 
-/* out = columns * diag(weights) * columns' + plus, by weighted Gram-Schmidt from the last row up.
- * It destroys `columns`. The columns of `plus` stay triangular throughout, which halves their cost. */
-void mhe_factor_combine(mhe_factor *out, mhe_matrix *columns, const mhe_real *weights, const mhe_factor *plus) {
+/* A row of [columns, plus] is two halves, each padded with zeros to whole groups of four. */
+#define MHE_HALF ((MHE_NZ + 3) / 4 * 4)
+#define MHE_LONG_ROWS 12 /* from this size on, working along the rows repays their sums across lanes */
+
+/* Over the first half, and the second from entry `first` on. */
+MHE_INLINE mhe_real mhe_row_dot(const mhe_real *a, const mhe_real *b, int first) {
+    mhe_real part[4];
+    for (int i = 0; i < 4; i += MHE_LANES) {
+        mhe_pack terms = MHE_OF(a, i) * MHE_OF(b, i);
+        for (int k = i + 4; k < MHE_HALF; k += 4) terms += MHE_OF(a, k) * MHE_OF(b, k);
+        for (int k = i + first; k < 2 * MHE_HALF; k += 4) terms += MHE_OF(a, k) * MHE_OF(b, k);
+        MHE_AT(part, i) = terms;
+    }
+    return (part[0] + part[2]) + (part[1] + part[3]);
+}
+
+static void mhe_combine_by_rows(mhe_factor *out, const mhe_matrix *columns, const mhe_real *weights,
+                                const mhe_factor *plus) {
+    MHE_ALIGNED mhe_real row[MHE_NZ][2 * MHE_HALF], weight[2 * MHE_HALF] = {0};
+    if (MHE_HALF > MHE_NZ) memset(row, 0, sizeof row);
+    for (int k = 0; k < MHE_NZ; ++k) {
+        weight[k] = weights[k];
+        weight[MHE_HALF + k] = plus->d[k];
+        for (int i = 0; i < MHE_NZ; ++i) {
+            row[i][k] = columns->column[k][i];
+            row[i][MHE_HALF + k] = plus->u.column[k][i];
+        }
+    }
+    mhe_identity(&out->u);
+    for (int j = MHE_NZ - 1; j >= 0; --j) {
+        const int first = MHE_HALF + j / 4 * 4;
+        MHE_ALIGNED mhe_real pivot[2 * MHE_HALF], share[2 * MHE_HALF];
+        for (int k = 0; k < 2 * MHE_HALF; ++k) share[k] = weight[k] * (pivot[k] = row[j][k]);
+        const mhe_real variance = mhe_row_dot(share, pivot, first);
+        const mhe_real inverse = variance > MHE_SMALLEST ? 1 / variance : 0;
+        for (int i = j - 1; i >= 0; --i) out->u.column[j][i] = inverse * mhe_row_dot(share, row[i], first);
+        for (int i = j - 1; i >= 0; --i) {
+            const mhe_real u = out->u.column[j][i];
+            for (int k = 0; k < MHE_HALF; k += MHE_LANES) MHE_AT(row[i], k) -= u * MHE_OF(pivot, k);
+            for (int k = first; k < 2 * MHE_HALF; k += MHE_LANES) MHE_AT(row[i], k) -= u * MHE_OF(pivot, k);
+        }
+        out->d[j] = variance <= MHE_SMALLEST ? 0 : variance;
+    }
+}
+
+static void mhe_combine_by_columns(mhe_factor *out, mhe_matrix *columns, const mhe_real *weights,
+                                   const mhe_factor *plus) {
     MHE_ALIGNED mhe_factor extra = *plus;
     mhe_real weight[MHE_NZ];
     mhe_copy(weight, weights);
@@ -30,6 +74,13 @@ void mhe_factor_combine(mhe_factor *out, mhe_matrix *columns, const mhe_real *we
         mhe_copy(out->u.column[j], u);
         out->d[j] = variance <= MHE_SMALLEST ? 0 : variance;
     }
+}
+
+/* out = columns * diag(weights) * columns' + plus, by weighted Gram-Schmidt from the last row up.
+ * It may destroy `columns`. The columns of `plus` stay triangular throughout, which halves their cost. */
+void mhe_factor_combine(mhe_factor *out, mhe_matrix *columns, const mhe_real *weights, const mhe_factor *plus) {
+    if (MHE_NZ >= MHE_LONG_ROWS) mhe_combine_by_rows(out, columns, weights, plus);
+    else mhe_combine_by_columns(out, columns, weights, plus);
 }
 
 /* out = a p a' + noise. `out` may be either of the other factors. */

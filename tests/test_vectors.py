@@ -1,0 +1,62 @@
+"""The parts of the native engine that only large or trigonometric models reach."""
+
+import ctypes
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from exported import build, replay
+from helpers import built_in
+from linear import LinearPlant
+from test_kalman import assert_is_kalman
+
+from casadi_mhe import Estimator, GaussNewton, Log, Problem
+from casadi_mhe.native.compiler import load_library
+from casadi_mhe.native.engine import host_build
+from casadi_mhe.plan import Plan
+
+ANGLES = """
+#include "mhe_internal.h"
+#if MHE_LANES == 4
+#include "host_trig.h"
+__attribute__((visibility("default"))) void angles(const mhe_pack *x, host_angle *out, int count) {
+    for (int i = 0; i < count; ++i) out[i] = host_sincos(x[i]);
+}
+#endif
+"""
+
+
+def test_four_sines_and_cosines_at_once_are_those_of_libm(compiler):
+    problem = built_in("double_pendulum")
+    files, _ = host_build(Plan(problem.model, replace(problem.settings, solver=GaussNewton())))
+    library = load_library(files | {"angles.c": ANGLES}, {"angles.c": []})
+    if not hasattr(library, "angles"):
+        pytest.skip("this processor has no AVX")
+    random = np.random.default_rng(0)
+    x = np.concatenate(
+        [
+            *(random.uniform(-size, size, 40_000) for size in (1e-9, 1, 10, 1e3, 1e6, 1e12)),
+            np.pi / 4 * np.arange(-2000, 2000),
+            [0, 5e-324, 1, -1, np.nan, np.inf, 1e300, 0.5],
+        ]
+    )
+    out = np.empty((len(x) // 4, 2, 4))
+    library.angles(ctypes.c_void_p(x.ctypes.data), ctypes.c_void_p(out.ctypes.data), len(out))
+    with np.errstate(invalid="ignore"):
+        for ours, expected in ((out[:, 0].ravel(), np.sin(x)), (out[:, 1].ravel(), np.cos(x))):
+            np.testing.assert_array_equal(np.isnan(ours), np.isnan(expected))
+            assert np.nanmax(np.abs(ours - expected) / np.spacing(np.abs(expected))) <= 2
+
+
+def test_a_large_model_is_the_kalman_filter_and_so_is_its_export(compiler, needs, tmp_path):
+    plant = LinearPlant.random(5, states=13)
+    plant.process_std[::3] = 0
+    _, y, u = plant.simulate(30)
+    y[::4, 0] = np.nan
+    assert_is_kalman(plant, y, u, horizon=6, solver=GaussNewton())
+
+    needs("make", "cc")
+    problem = Problem(plant.model(), plant.settings(horizon=6, solver=GaussNewton()))
+    history = Estimator(problem.model, problem.settings).run(y, u)
+    x, *_ = replay(build(problem, tmp_path), Log(t=history.t, y=y, u=u))
+    np.testing.assert_allclose(x, history.x, rtol=0, atol=1e-7)
