@@ -30,6 +30,11 @@ class Buffered:
         self.evaluate()
         return self.outputs
 
+    def solve(self) -> dict[str, Any]:
+        """Evaluate a solver on the present inputs, and return its statistics."""
+        self.evaluate()
+        return dict(self.buffer.stats())
+
 
 def _array(rows: int, columns: int) -> np.ndarray:
     return np.zeros(rows if columns == 1 else (columns, rows))

@@ -161,3 +161,15 @@ def test_cold_starts_on_the_recorded_pendulum_lock_on(solver, data):
         assert sum(map(locks, range(0, 2000, 50))) >= 39
     hard = (start for start in range(0, 2000, 50) if not locks(start, "no-recovery"))
     assert locks(next(hard))
+
+
+@pytest.mark.parametrize("choice", [Fatrop, Sqp])
+def test_a_wild_reading_does_not_hang_a_solver(choice, capfd):
+    log = simulated("van_der_pol", duration=4.0)
+    y = log.y.copy()
+    y[15] = 1e8
+    history = estimator("van_der_pol", choice).run(y)
+    assert history.status[15] is Status.SOLVER_FAILED
+    assert history.usable[16:].all()
+    assert np.abs(errors(history, log)[-1]).max() < 0.1
+    assert capfd.readouterr() == ("", "")

@@ -8,11 +8,25 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..buffered import Buffered
 from ..solvers import Fatrop, Ipopt, NlpSolver
 from ..status import Status
 from .transcription import Transcription
 
 _PUSH = 1e-9  # off the bounds; IPOPT's default of 1e-3 would swamp a small state
+_FATROP_ITERATIONS = 1000  # the most that it accepts
+
+
+def runnable(transcription: Transcription, solver: NlpSolver) -> Buffered:
+    function = make_solver("window", transcription, solver)
+    if not isinstance(solver, Fatrop):
+        return Buffered(function)
+    from .isolated import Isolated
+
+    # Far more time than a solve that ends can take: an iteration is about one Hessian and one factorisation.
+    size, horizon = transcription.plan.n_variables, transcription.plan.settings.horizon
+    work = size * (transcription.operations + horizon * size**2)
+    return Isolated(function, seconds=3 + 1e-7 * work * min(solver.max_iterations, _FATROP_ITERATIONS))
 
 
 def make_solver(name: str, transcription: Transcription, solver: NlpSolver) -> ca.Function:
@@ -66,7 +80,7 @@ def _ipopt(solver: NlpSolver) -> dict[str, Any]:
 def _fatrop(solver: NlpSolver, transcription: Transcription) -> dict[str, Any]:
     """w_0 is the state of a stage before the first node."""
     plan, horizon = transcription.plan, transcription.plan.settings.horizon
-    options = {"print_level": 0, "max_iter": min(solver.max_iterations, 1000), "tol": solver.tolerance}
+    options = {"print_level": 0, "max_iter": min(solver.max_iterations, _FATROP_ITERATIONS), "tol": solver.tolerance}
     options |= {"bound_push": _PUSH, "bound_frac": _PUSH}
     if solver.warm_start:
         options["mu_init"] = 1e-6

@@ -15,7 +15,7 @@ from .window import Window
 class Program:
     def __init__(self, transcription: Transcription, solver: NlpSolver) -> None:
         self.transcription, self._options = transcription, solver
-        self.solver = Buffered(backends.make_solver("window", transcription, solver))
+        self.solver = backends.runnable(transcription, solver)
         self.review = Buffered(transcription.review())
         function = self.solver.function
         self.given = dict(zip(function.name_in(), self.solver.inputs, strict=True))
@@ -76,8 +76,7 @@ class Program:
 
     def solve(self, window: Window) -> tuple[Status, int]:
         try:
-            self.solver.evaluate()
-            status, iterations = backends.outcome(self.solver.buffer.stats(), self.found, self._options)
+            status, iterations = backends.outcome(self.solver.solve(), self.found, self._options)
         except RuntimeError:
             return Status.SOLVER_FAILED, 0
         x, count, plan = self.found["x"], window.count, self.transcription.plan

@@ -65,7 +65,7 @@ class Transcription:
         fit = ca.sum2(measurement.cost.map(horizon)(self._z, block["readings"]))
         cost = fit + ca.dot(block["arrival_weight"], first_w**2) + ca.sumsqr(self._w)
         self.nlp = {"x": self.x, "p": self.p, "f": cost, "g": ca.vertcat(*gaps)}
-        operations = horizon * (pieces * piece.n_instructions() + affine * size * size)
+        self.operations = operations = horizon * (pieces * piece.n_instructions() + affine * size * size)
         self.is_small = operations <= _LARGEST_EXPANDED * (3 if self.diagonal else 1)  # that one runs at every sample
 
     def _interval_blocks(self) -> list[ca.MX]:

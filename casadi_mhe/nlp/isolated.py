@@ -1,0 +1,98 @@
+"""Runs a solver in a process of its own, which ends itself if a solve overruns.
+
+This is for fatrop. It regularises until its factorisation succeeds, with no limit, so a window that overflows
+would hang the user's program beyond the reach of Ctrl-C.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import faulthandler
+import os
+import pickle
+import subprocess
+import sys
+import weakref
+from typing import Any
+
+import casadi as ca
+
+from ..buffered import Buffered
+
+_WORKER = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+
+
+class Isolated(Buffered):
+    """`solve` raises RuntimeError after `seconds`, and the next one starts a new process."""
+
+    def __init__(self, function: ca.Function, seconds: float) -> None:
+        super().__init__(function)
+        self._job = function.serialize(), seconds
+        self._start()
+
+    def _start(self) -> None:
+        self._worker = subprocess.Popen(
+            [sys.executable, "-c", _WORKER, *map(str, sys.path)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # Ctrl-C is for the parent to handle
+        )
+        self._stop = weakref.finalize(self, _stop, self._worker)
+        try:
+            self._ask(self._job)
+        except RuntimeError as error:
+            raise OSError(f"fatrop runs in a second process, but {sys.executable} did not start one") from error
+
+    def _ask(self, request: Any) -> Any:
+        assert self._worker.stdin
+        assert self._worker.stdout
+        try:
+            pickle.dump(request, self._worker.stdin)
+            self._worker.stdin.flush()
+            return pickle.load(self._worker.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            self._stop()
+            raise RuntimeError("the solver's process ended") from error
+        except BaseException:  # a reply left in the pipe would be taken for the next one
+            self._stop()
+            raise
+
+    def solve(self) -> dict[str, Any]:
+        if not self._stop.alive:
+            self._start()
+        results, statistics = self._ask([array.tobytes() for array in self.inputs])
+        _fill(self.outputs, results)
+        return dict(statistics)
+
+
+def _fill(arrays: list[Any], contents: list[bytes]) -> None:
+    for array, content in zip(arrays, contents, strict=True):
+        if content:
+            array.data.cast("B")[:] = content
+
+
+def _stop(worker: subprocess.Popen[bytes]) -> None:
+    worker.kill()
+    with contextlib.suppress(OSError), worker:  # closes the pipes, and waits
+        pass
+
+
+def serve() -> None:
+    """Answers until the parent closes the pipe, which ends it with EOFError."""
+    requests, replies = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what the solver prints must not reach the pipe
+
+    def reply(answer: Any) -> None:
+        pickle.dump(answer, replies)
+        replies.flush()
+
+    serialised, seconds = pickle.load(requests)
+    solver = Buffered(ca.Function.deserialize(serialised))
+    reply(None)
+    while True:
+        _fill(solver.inputs, pickle.load(requests))
+        faulthandler.dump_traceback_later(seconds, exit=True)
+        statistics = solver.solve()
+        faulthandler.cancel_dump_traceback_later()
+        reply(([array.tobytes() for array in solver.outputs], statistics))
