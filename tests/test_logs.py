@@ -62,6 +62,7 @@ VARIATIONS = {
     "comments": '# a "note\n' + CLEAN.replace("\n1,", "\n# pump on, 3\n1,") + "# end\n",
     "commented header": "# " + CLEAN.replace(",", " "),
     "units row": CLEAN.replace("level\n", "level\ns,V,m\n"),
+    "units as dashes": CLEAN.replace("level\n", "level\n-,-,-\n"),
     "units in names": CLEAN.replace(HEADER, "Time (s),Pump [V],Level / m"),
     "case and spaces": CLEAN.replace(HEADER, " TIME , Pump,LEVEL "),
     "blank rows": CLEAN.replace("\n", "\n\n") + ",,\n",
@@ -104,6 +105,12 @@ def test_a_doubt_is_explained_and_an_option_settles_it(read, content, message, o
     with pytest.raises(InputError, match=f"log.csv.*{message}"):
         read(content)
     assert_clean(read(content, **options))
+
+
+def test_a_first_row_with_words_for_its_time_is_not_dropped_silently(read):
+    log = read(CLEAN.replace("level\n", "level\nstart,1,2\n"))
+    assert_clean(log)
+    assert "row 2: 'start 1 2' has no time, and was left out" in log.notes[0]
 
 
 def test_day_or_month_first(read):

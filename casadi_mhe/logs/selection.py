@@ -92,11 +92,15 @@ def collect(source: str, header: Header, chosen: Mapping[str, int], required: Co
                 body.blanks.append(len(rows))
             continue
         has_clock = not rows and not body.units and set(SAMPLE_CLOCK) <= set(header.names) and not is_value(cells[0])
-        if has_clock or _is_words(cells, used, chosen.get(TIME)):
+        holds_values = not rows and any(is_value(cells[index]) for index in used if index < len(cells))
+        is_unitless = not rows and TIME in chosen and all(map(numbers.is_missing, cells))  # units written as dashes
+        if has_clock or is_unitless or _is_words(cells, used, chosen.get(TIME)):
             if is_comment(cells) or cells[:width] == header.names[:width] or cells == body.units:
                 continue
             if rows:
                 footer.append((number, cells))
+            elif holds_values and not has_clock:
+                body.notes.append(f"{source}, row {number}: {_shown(cells)} has no time, and was left out")
             elif not body.units:
                 body.units = cells
             continue
