@@ -35,10 +35,7 @@ class ExtendedKalmanFilter:
     def run(self, y: np.ndarray, u: np.ndarray, t: np.ndarray) -> History:
         plan, layout = self._plan, Layout(self._plan.names, self._plan.model.output_names)
         y = np.where(np.abs(y) < INFINITE_READING, y, np.nan)
-        mean = plan.guess.copy()
-        for index in np.flatnonzero(plan.starts_at_reading).tolist():
-            readings = y[:, plan.measured_by[index]]
-            mean[index] = next(iter(readings[~np.isnan(readings)]), mean[index])
+        mean = plan.at_first_readings(plan.guess, y)
         covariance = np.diag((plan.prior_std if plan.has_prior else np.where(mean == 0, 1, mean)) ** 2)
         rows = np.zeros((len(t), layout.width))
         with np.errstate(all="ignore"):

@@ -48,6 +48,14 @@ class Plan:
     def clip(self, estimate: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(estimate, self.lower), self.upper) if len(self.bounded) else estimate
 
+    def at_first_readings(self, guess: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """`guess`, with each state that starts at a reading set to its first finite one in the log y."""
+        start = guess.copy()
+        for index in np.flatnonzero(self.starts_at_reading).tolist():
+            readings = y[:, self.measured_by[index]]
+            start[index] = next(iter(readings[np.isfinite(readings)]), start[index])
+        return start
+
     def _check_names(self) -> None:
         for field in ("guess", "prior_std", "process_std", "bounds"):
             given = getattr(self.settings, field)

@@ -1,4 +1,4 @@
-"""What the scripts share: their flags, and an open-loop simulation."""
+"""What the scripts share: their flags, the plots of a variant, and an open-loop simulation."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from casadi_mhe import Estimator, Log, Problem, Settings, load_problem
+from casadi_mhe import Estimator, Log, Problem, Settings, load_problem, save_plots, simulate
 from casadi_mhe.solvers import SOLVERS, solver_named
 
 
@@ -44,6 +44,13 @@ def set_up(description: str | None, name: str, measured: bool = False) -> tuple[
 
     variants = {key: switched(settings) for key, settings in problem.variants.items()}
     return options, replace(problem, settings=switched(problem.settings), variants=variants)
+
+
+def plot_variant(problem: Problem, variant: str, folder: Path) -> None:
+    log = simulate(problem)
+    history = Estimator(problem.model, problem.variant(variant)).run(log.y, log.u, log.t)
+    save_plots(history, log, folder)
+    print(f"The plots of the variant {variant} are in {folder}.")
 
 
 def open_loop_rmse(problem: Problem, values: Mapping[str, float], log: Log) -> np.ndarray:

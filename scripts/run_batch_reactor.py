@@ -1,8 +1,8 @@
 """The batch reactor: bounds keep the estimate where an extended Kalman filter loses it."""
 
-from common import set_up
+from common import plot_variant, set_up
 
-from casadi_mhe import Estimator, compare, save_plots, simulate
+from casadi_mhe import compare
 
 options, problem = set_up(__doc__, "batch_reactor")
 
@@ -10,7 +10,4 @@ comparison = compare(problem, {"variant": ["default", *problem.variants]}, seeds
 print(comparison)
 comparison.save(options.out)
 
-log = simulate(problem)
-history = Estimator(problem.model, problem.variant("default")).run(log.y)
-save_plots(history, log, options.out)
-print(f"The plots of the variant default are in {options.out}.")
+plot_variant(problem, "default", options.out)

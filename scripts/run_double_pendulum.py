@@ -1,8 +1,8 @@
 """The simulated double pendulum: what adaptive sampling saves."""
 
-from common import set_up
+from common import plot_variant, set_up
 
-from casadi_mhe import Estimator, compare, save_plots, simulate
+from casadi_mhe import compare
 
 options, problem = set_up(__doc__, "double_pendulum")
 
@@ -10,7 +10,4 @@ comparison = compare(problem, {"variant": ["default", *problem.variants]}, seeds
 print(comparison)
 comparison.save(options.out)
 
-log = simulate(problem)
-history = Estimator(problem.model, problem.variant("filtered-adaptive")).run(log.y)
-save_plots(history, log, options.out)
-print(f"The plots of the variant filtered-adaptive are in {options.out}.")
+plot_variant(problem, "filtered-adaptive", options.out)

@@ -1,8 +1,8 @@
 """Runaway electrons: regular sampling at two strides, against adaptive sampling."""
 
-from common import set_up
+from common import plot_variant, set_up
 
-from casadi_mhe import Estimator, compare, save_plots, simulate
+from casadi_mhe import compare
 
 options, problem = set_up(__doc__, "runaway")
 
@@ -10,7 +10,4 @@ comparison = compare(problem, {"variant": list(problem.variants)}, seeds=options
 print(comparison)
 comparison.save(options.out)
 
-log = simulate(problem)
-history = Estimator(problem.model, problem.variant("adaptive")).run(log.y)
-save_plots(history, log, options.out)
-print(f"The plots of the variant adaptive are in {options.out}.")
+plot_variant(problem, "adaptive", options.out)

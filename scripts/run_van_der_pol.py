@@ -1,8 +1,8 @@
 """Van der Pol: the velocity and mu from the position, with and without filters."""
 
-from common import set_up
+from common import plot_variant, set_up
 
-from casadi_mhe import Estimator, compare, save_plots, simulate
+from casadi_mhe import compare
 
 options, problem = set_up(__doc__, "van_der_pol")
 
@@ -10,7 +10,4 @@ comparison = compare(problem, {"variant": ["default", *problem.variants]}, seeds
 print(comparison)
 comparison.save(options.out)
 
-log = simulate(problem)
-history = Estimator(problem.model, problem.variant("filtered")).run(log.y)
-save_plots(history, log, options.out)
-print(f"The plots of the variant filtered are in {options.out}.")
+plot_variant(problem, "filtered", options.out)

@@ -12,7 +12,6 @@ from ..log import Log
 from ..plan import Plan
 from ..problem import Problem, Scenario
 from ..simulation import simulate
-from ..stage import Stage
 
 _LONGEST_RUN = 3000  # samples
 
@@ -33,7 +32,7 @@ class Trajectory:
         self.estimates = np.column_stack([run.truth[name] for name in plan.names])
         size = np.maximum(np.abs(self.estimates).max(axis=0), np.abs(plan.guess))
         self.scale = np.where(size > 0, size, 1.0)
-        self._plan, self._flow = plan, Buffered(Stage(model, settings.estimate).flow_kernel)
+        self._plan, self._flow = plan, Buffered(plan.stage.flow_kernel)
 
     def step(self, index: int, substeps: int) -> tuple[np.ndarray, np.ndarray]:
         """The estimate one sample later, and its Jacobian."""
@@ -78,8 +77,8 @@ def _scenario(problem: Problem, plan: Plan, log: Log | None) -> Scenario:
             )
         else:
             inputs[name] = lambda t, k=index: log.u[np.searchsorted(log.t, log.t[0] + t + dt / 2) - 1, k]
-    for index in np.flatnonzero(plan.starts_at_reading).tolist() if log else ():
-        start[index] = next((value for value in log.y[:, plan.measured_by[index]] if np.isfinite(value)), start[index])  # type: ignore[union-attr]
+    if log:
+        start = plan.at_first_readings(start, log.y)
     values = dict(zip(plan.names, plan.clip(start).tolist(), strict=True))
     return Scenario(
         duration=max(log.t[-1] - log.t[0], dt) if log else dt * max(200, 4 * plan.span),

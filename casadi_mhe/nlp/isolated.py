@@ -61,15 +61,10 @@ class Isolated(Buffered):
     def solve(self) -> dict[str, Any]:
         if not self._stop.alive:
             self._start()
-        results, statistics = self._ask([array.tobytes() for array in self.inputs])
-        _fill(self.outputs, results)
+        results, statistics = self._ask(self.inputs)
+        for array, result in zip(self.outputs, results, strict=True):
+            array[...] = result
         return dict(statistics)
-
-
-def _fill(arrays: list[Any], contents: list[bytes]) -> None:
-    for array, content in zip(arrays, contents, strict=True):
-        if content:
-            array.data.cast("B")[:] = content
 
 
 def _stop(worker: subprocess.Popen[bytes]) -> None:
@@ -91,8 +86,8 @@ def serve() -> None:
     solver = Buffered(ca.Function.deserialize(serialised))
     reply(None)
     while True:
-        _fill(solver.inputs, pickle.load(requests))
+        arguments = pickle.load(requests)
         faulthandler.dump_traceback_later(seconds, exit=True)
-        statistics = solver.solve()
+        results = solver(*arguments)
         faulthandler.cancel_dump_traceback_later()
-        reply(([array.tobytes() for array in solver.outputs], statistics))
+        reply((results, solver.buffer.stats()))
