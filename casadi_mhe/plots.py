@@ -85,9 +85,9 @@ def error_figure(curves: Mapping[str, tuple[np.ndarray, np.ndarray]], ylabel: st
     figure, (axis,) = panels(1, height=3.6 + 0.1 * len(curves))
     for index, (label, (t, error)) in enumerate(curves.items()):
         style = ("-", "--", ":", "-.")[index // len(COLOURS) % 4]
-        axis.plot(
-            t, np.clip(error, 1e-17, 1e17), style, color=COLOURS[index % len(COLOURS)], linewidth=1, label=plain(label)
-        )
+        # A guess that equals the truth has no place on a log scale, and would flatten the rest.
+        shown = np.where(error == 0, np.nan, np.clip(error, 1e-17, 1e17))
+        axis.plot(t, shown, style, color=COLOURS[index % len(COLOURS)], linewidth=1, label=plain(label))
     axis.set(yscale="log", ylabel=ylabel)
     return figure
 

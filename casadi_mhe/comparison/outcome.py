@@ -111,6 +111,8 @@ class Comparison:
             style = {"color": plots.COLOURS[index % len(plots.COLOURS)], "markersize": 8, "label": plots.plain(label)}
             axis.plot(row.total_step_time, np.clip(row.error, 1e-17, 1e17), "osD^v<>PX*"[index % 10], **style)
         axis.set(xscale="log", yscale="log", ylabel="error")
+        low, high = axis.get_ylim()
+        axis.set_ylim(low / 2, 2 * high)  # or errors that are all but equal would lie at opposite ends
         plots.save(figure, paths[3])
         return paths
 
