@@ -1,23 +1,23 @@
 """Moving horizon estimation on CasADi. These names are the whole public surface."""
 
 from .comparison import compare
+from .core.results import Estimate, History
+from .core.status import CovarianceKind, Status
 from .diagnosis import check
-from .errors import CompilerError, InputError, Interrupted
 from .estimator import Estimator
 from .exporting import export
-from .filters import DirtyDerivative, Filter, LossyIntegrator
-from .log import Log
 from .logs import read_log
-from .model import Model
-from .plots import save_plots
-from .problem import Problem, Scenario, load_problem
-from .results import Estimate, History
-from .robust import Huber, Multistart
-from .sampling import AdaptiveSampling
-from .settings import Settings
-from .simulation import simulate
-from .solvers import Fatrop, GaussNewton, Ipopt, Sqp
-from .status import CovarianceKind, Status
+from .reporting.plots import save_plots
+from .spec.adaptive import AdaptiveSampling
+from .spec.filters import DirtyDerivative, Filter, LossyIntegrator
+from .spec.model import Model
+from .spec.robust import Huber, Multistart
+from .spec.settings import Settings
+from .spec.solvers import Fatrop, GaussNewton, Ipopt, Sqp
+from .study.problem import Problem, Scenario, load_problem
+from .study.recording import Log
+from .study.simulation import simulate
+from .support.errors import CompilerError, InputError, Interrupted
 
 __all__ = [
     "AdaptiveSampling",

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from . import checkpoint, limits, samples, validation
-from .engine import Engine, Refusal
-from .errors import InputError, Interrupted
-from .files import PathLike
-from .interrupts import HeldInterrupt
-from .model import Model
-from .plan import Plan
-from .results import Estimate, History, Layout
-from .settings import Settings
-from .solvers import GaussNewton
-from .status import Status
+from .core import checkpoint, samples
+from .core.engine import Engine, Refusal
+from .core.plan import Plan
+from .core.results import Estimate, History, Layout
+from .core.status import Status
+from .spec.model import Model
+from .spec.settings import Settings
+from .spec.solvers import GaussNewton
+from .support import limits, validation
+from .support.errors import InputError, Interrupted
+from .support.files import PathLike
+from .support.interrupts import HeldInterrupt
 
 _CHUNK_SECONDS = 0.05  # how often `run` reports progress and looks for Ctrl-C
 
@@ -133,9 +134,9 @@ class Estimator:
 
 def _engine_for(plan: Plan, layout: Layout) -> Engine:
     if isinstance(plan.settings.solver, GaussNewton):
-        from .native.engine import NativeEngine
+        from .native.binding import NativeEngine
 
         return NativeEngine(plan, layout)
-    from .nlp.engine import NlpEngine
+    from .nlp.algorithm import NlpEngine
 
     return NlpEngine(plan, layout)

@@ -10,10 +10,10 @@ from pathlib import Path
 from benchmarks import race, scaling
 from benchmarks.cases import PROBLEMS, Case
 
-from casadi_mhe import plots
-from casadi_mhe.files import write_text
 from casadi_mhe.native.lanes import lanes_source
-from casadi_mhe.tables import duration, format_table
+from casadi_mhe.reporting import plots
+from casadi_mhe.reporting.tables import duration, format_table
+from casadi_mhe.support.files import write_text
 
 RATIOS = {  # slower over faster
     "acados RTI / ours": (race.ACADOS_RTI, race.RTI),

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from casadi_mhe import Estimator, Log, Problem, Settings, load_problem, save_plots, simulate
-from casadi_mhe.solvers import SOLVERS, solver_named
+from casadi_mhe.spec.solvers import SOLVERS, solver_named
 
 
 def flags(parser: argparse.ArgumentParser, name: str, seeds: int = 1) -> argparse.Namespace:

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from casadi_mhe import Estimator, GaussNewton, export, load_problem, simulate
-from casadi_mhe.tables import format_table
+from casadi_mhe.reporting.tables import format_table
 
 TOOLS = ("make", "arm-none-eabi-gcc", "qemu-system-arm")
 FIRMWARE = Path(__file__).resolve().parent / "cortex_m4"

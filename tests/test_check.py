@@ -6,7 +6,7 @@ import pytest
 from helpers import built_in
 
 from casadi_mhe import Model, Problem, Settings, check
-from casadi_mhe.problem import built_in_files
+from casadi_mhe.study.problem import built_in_files
 
 
 def findings(name, variant=None, **changes):

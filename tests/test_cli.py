@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from helpers import simulated
 
-from casadi_mhe import Estimator, files
+from casadi_mhe import Estimator
 from casadi_mhe.cli import main
-from casadi_mhe.problem import built_in_files
+from casadi_mhe.study.problem import built_in_files
+from casadi_mhe.support import files
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ from casadi_mhe import (
     Status,
     export,
 )
-from casadi_mhe.problem import built_in_files
+from casadi_mhe.study.problem import built_in_files
 
 SANITIZERS = "-g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
 

@@ -7,7 +7,8 @@ import openpyxl
 import pytest
 from scipy.io import savemat
 
-from casadi_mhe import InputError, Model, Problem, Settings, limits, read_log
+from casadi_mhe import InputError, Model, Problem, Settings, read_log
+from casadi_mhe.support import limits
 
 
 def problem(dt=0.5, outputs=("level",), inputs=("pump",)):

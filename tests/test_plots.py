@@ -3,7 +3,8 @@
 import numpy as np
 from helpers import built_in
 
-from casadi_mhe import compare, plots
+from casadi_mhe import compare
+from casadi_mhe.reporting import plots
 
 
 def test_an_error_of_exactly_zero_does_not_stretch_the_scale(tmp_path):

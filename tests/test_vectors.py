@@ -11,9 +11,9 @@ from linear import LinearPlant
 from test_kalman import assert_is_kalman
 
 from casadi_mhe import Estimator, GaussNewton, Log, Problem
+from casadi_mhe.core.plan import Plan
+from casadi_mhe.native.binding import host_build
 from casadi_mhe.native.compiler import load_library
-from casadi_mhe.native.engine import host_build
-from casadi_mhe.plan import Plan
 
 ANGLES = """
 #include "mhe_internal.h"

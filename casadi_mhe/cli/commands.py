@@ -12,17 +12,20 @@ from collections.abc import Iterable
 from importlib import resources
 from typing import Any
 
-from .. import comparison, diagnosis, exporting, overrides, plots, report, validation
+from .. import comparison, diagnosis, exporting
 from ..comparison import outcome
-from ..errors import InputError, Interrupted
 from ..estimator import Estimator
-from ..files import refuse_overwriting, write_text
-from ..log import Log
 from ..logs import read_log
 from ..logs.options import Options
-from ..problem import DEFAULT_VARIANT, Problem, built_in_files, load_problem, problem_file
-from ..simulation import simulate_for
-from ..tables import format_table
+from ..reporting import plots, report
+from ..reporting.tables import format_table
+from ..study import overrides
+from ..study.problem import DEFAULT_VARIANT, Problem, built_in_files, load_problem, problem_file
+from ..study.recording import Log
+from ..study.simulation import simulate_for
+from ..support import validation
+from ..support.errors import InputError, Interrupted
+from ..support.files import refuse_overwriting, write_text
 
 INTERRUPTED = 130
 GRID_FLAGS = (

@@ -10,9 +10,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from ..errors import CompilerError, InputError
 from ..logs.options import CHOICES
-from ..solvers import SOLVERS, GaussNewton
+from ..spec.solvers import SOLVERS, GaussNewton
+from ..support.errors import CompilerError, InputError
 from . import commands
 
 _LOG_HELP = {

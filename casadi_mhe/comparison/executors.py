@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from typing import TypeVar
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .trial import Trial, failed, run_trial
 
 Key = TypeVar("Key")

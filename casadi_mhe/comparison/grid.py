@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .. import limits, overrides, validation
-from ..errors import InputError, Interrupted
-from ..log import Log
-from ..problem import DEFAULT_VARIANT, Problem
-from ..settings import Settings
-from ..simulation import simulate_for
-from ..solvers import SOLVERS
+from ..spec.settings import Settings
+from ..spec.solvers import SOLVERS
+from ..study import overrides
+from ..study.problem import DEFAULT_VARIANT, Problem
+from ..study.recording import Log
+from ..study.simulation import simulate_for
+from ..support import limits, validation
+from ..support.errors import InputError, Interrupted
 from .outcome import Comparison, Row
 from .trial import Trial, failed
 

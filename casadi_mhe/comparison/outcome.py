@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import plots
-from ..files import PathLike, as_text, write_csv, write_text
-from ..tables import duration, format_table
+from ..reporting import plots
+from ..reporting.tables import duration, format_table
+from ..support.files import PathLike, as_text, write_csv, write_text
 from .trial import Trial
 
 FILES = ("comparison.csv", "comparison.md", "error_against_time.png", "error_against_cost.png")

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .. import scoring
-from ..ekf import ExtendedKalmanFilter
-from ..errors import InputError
 from ..estimator import Estimator
+from ..reporting import scoring
+from ..support.errors import InputError
+from .ekf import ExtendedKalmanFilter
 
 
 @dataclass(frozen=True, eq=False)

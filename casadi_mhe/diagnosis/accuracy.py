@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import limits
-from ..errors import InputError
-from ..log import Log
-from ..plan import Plan
-from ..problem import Problem
+from ..core.plan import Plan
+from ..study.problem import Problem
+from ..study.recording import Log
+from ..support import limits
+from ..support.errors import InputError
 from .finding import Finding, listed
 from .trajectory import Trajectory
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from .. import validation
-from ..errors import InputError
-from ..log import Log
-from ..plan import Plan
-from ..problem import Problem
+from ..core.plan import Plan
+from ..study.problem import Problem
+from ..study.recording import Log
+from ..support import validation
+from ..support.errors import InputError
 from .accuracy import is_accurate, refine
 from .finding import Finding
 from .trajectory import Trajectory

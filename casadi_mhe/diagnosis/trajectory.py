@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..buffered import Buffered
-from ..log import Log
-from ..plan import Plan
-from ..problem import Problem, Scenario
-from ..simulation import simulate
+from ..core.plan import Plan
+from ..study.problem import Problem, Scenario
+from ..study.recording import Log
+from ..study.simulation import simulate
+from ..support.buffered import Buffered
 
 _LONGEST_RUN = 3000  # samples
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import limits
-from ..nlp.roots import square_root
-from ..plan import Plan
+from ..core.plan import Plan
+from ..core.roots import square_root
+from ..support import limits
 from .finding import Finding, listed
 from .trajectory import Trajectory
 

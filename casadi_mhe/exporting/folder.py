@@ -6,8 +6,8 @@ import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 
-from ..errors import InputError
-from ..files import write_text
+from ..support.errors import InputError
+from ..support.files import write_text
 
 MANIFEST = "export.sha256"  # in the format of sha256sum
 

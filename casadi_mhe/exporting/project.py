@@ -6,12 +6,12 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from .. import validation
-from ..errors import InputError
-from ..files import PathLike
-from ..plan import Plan
-from ..problem import Problem
-from ..solvers import GaussNewton, solver_named
+from ..core.plan import Plan
+from ..spec.solvers import GaussNewton, solver_named
+from ..study.problem import Problem
+from ..support import validation
+from ..support.errors import InputError
+from ..support.files import PathLike
 from .folder import write_folder
 
 _PREFIX = "\0"  # stands for the prefix until the renaming is done, which must not meet it twice

@@ -5,13 +5,14 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ..nlp import backends, roots
+from ..core import roots
+from ..core.plan import Plan
+from ..core.samples import INFINITE_READING
+from ..nlp import backends
 from ..nlp.measurement import Measurement
 from ..nlp.motion import piece_function, with_jacobian
 from ..nlp.transcription import Transcription
-from ..plan import Plan
-from ..samples import INFINITE_READING
-from ..solvers import NlpSolver
+from ..spec.solvers import NlpSolver
 
 
 def window_function(plan: Plan) -> ca.Function:

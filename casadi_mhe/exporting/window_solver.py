@@ -7,12 +7,12 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ..errors import InputError
+from ..core.plan import Plan
 from ..native import ctext
 from ..native.kernels import refuse_unexportable
-from ..plan import Plan
-from ..problem import Problem, Scenario
-from ..simulation import simulate
+from ..study.problem import Problem, Scenario
+from ..study.simulation import simulate
+from ..support.errors import InputError
 from .window_function import window_function
 
 _LIBRARIES = {"ipopt": ["ipopt"], "fatrop": ["fatrop", "blasfeo"], "sqp": []}

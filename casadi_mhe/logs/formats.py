@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits, validation
-from ..errors import InputError
+from ..support import limits, validation
+from ..support.errors import InputError
 from .options import Options, option
 from .table import Row, Table
 

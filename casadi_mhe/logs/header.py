@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import InputError
+from ..support.errors import InputError
 from . import clock, numbers
 from .options import option
 from .table import Row, Table

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import validation
-from ..errors import InputError
-from ..files import PathLike
-from ..log import Log
-from ..problem import Problem
+from ..study.problem import Problem
+from ..study.recording import Log
+from ..support import validation
+from ..support.errors import InputError
+from ..support.files import PathLike
 from . import formats, numbers, selection, timeline
 from .header import Header, find_header, is_comment
 from .options import Options, option

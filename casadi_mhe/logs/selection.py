@@ -7,8 +7,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import InputError
-from ..validation import suggestion
+from ..support.errors import InputError
+from ..support.validation import suggestion
 from . import clock, numbers
 from .header import SAMPLE_CLOCK, TIME_NAMES, Header, candidates, is_comment, is_value
 from .options import Options, option

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells: text, or numbers where the format has them
 

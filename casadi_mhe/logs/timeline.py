@@ -7,8 +7,8 @@ import re
 
 import numpy as np
 
-from .. import limits
-from ..errors import InputError
+from ..support import limits
+from ..support.errors import InputError
 from . import clock, numbers
 from .header import SAMPLE_CLOCK, Header, split_unit
 from .options import SECONDS, Options, option

@@ -17,7 +17,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from ..errors import CompilerError
+from ..support.errors import CompilerError
 
 _NO_COMPILER = (
     "GaussNewton needs a C compiler, and none was found. Get one through pip with `pip install ziglang` "

@@ -6,8 +6,8 @@ import re
 
 import casadi as ca
 
-from ..errors import InputError
-from ..stage import Stage
+from ..core.stage import Stage
+from ..support.errors import InputError
 from . import ctext
 
 _LIBM = (

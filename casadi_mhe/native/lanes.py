@@ -6,7 +6,7 @@ import re
 
 import casadi as ca
 
-from ..plan import Plan
+from ..core.plan import Plan
 from . import ctext
 
 # Operations in the kernel. Below, gathering the nodes costs what it saves; above, compiling takes too long.

@@ -7,9 +7,9 @@ from importlib import resources
 
 import numpy as np
 
-from .. import limits
-from ..errors import InputError
-from ..plan import Plan
+from ..core.plan import Plan
+from ..support import limits
+from ..support.errors import InputError
 from . import ctext
 from .kernels import model_source
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..plan import Plan
+from ..core.plan import Plan
 
 
 def state_type(plan: Plan) -> np.dtype:

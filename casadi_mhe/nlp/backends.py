@@ -8,9 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..buffered import Buffered
-from ..solvers import Fatrop, Ipopt, NlpSolver
-from ..status import Status
+from ..core.status import Status
+from ..spec.solvers import Fatrop, Ipopt, NlpSolver
+from ..support.buffered import Buffered
 from .transcription import Transcription
 
 _PUSH = 1e-9  # off the bounds; IPOPT's default of 1e-3 would swamp a small state

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..plan import Plan
-from ..solvers import NlpSolver
-from ..status import Status
+from ..core.plan import Plan
+from ..core.roots import square_root
+from ..core.status import Status
+from ..spec.solvers import NlpSolver
 from .measurement import Measurement
 from .motion import Motion
 from .program import Program
-from .roots import square_root
 from .transcription import Transcription
 from .window import Window
 

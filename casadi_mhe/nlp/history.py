@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..buffered import Buffered
-from ..plan import Plan, gap_pieces
+from ..core.plan import Plan, gap_pieces
+from ..support.buffered import Buffered
 
 
 @dataclass(slots=True)

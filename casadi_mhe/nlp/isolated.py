@@ -17,7 +17,7 @@ from typing import Any
 
 import casadi as ca
 
-from ..buffered import Buffered
+from ..support.buffered import Buffered
 
 _WORKER = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 

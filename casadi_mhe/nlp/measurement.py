@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..plan import Plan
+from ..core.plan import Plan
 from .history import Sample
 
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ..buffered import Buffered
-from ..plan import Plan
-from . import roots
+from ..core import roots
+from ..core.plan import Plan
+from ..support.buffered import Buffered
 from .history import SampleHistory
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..buffered import Buffered
-from ..solvers import NlpSolver
-from ..status import Status
+from ..core.status import Status
+from ..spec.solvers import NlpSolver
+from ..support.buffered import Buffered
 from . import backends
 from .transcription import Transcription
 from .window import Window

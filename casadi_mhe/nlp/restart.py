@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..plan import Plan
-from ..status import Status
+from ..core.plan import Plan
+from ..core.status import Status
 from .fitting import Fit, Fitter
 from .window import Window
 

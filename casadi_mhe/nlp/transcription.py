@@ -14,8 +14,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..plan import Plan
-from . import roots
+from ..core import roots
+from ..core.plan import Plan
 from .measurement import Measurement
 from .motion import with_jacobian
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ..buffered import Buffered
-from ..plan import Plan
-from . import roots
+from ..core import roots
+from ..core.plan import Plan
+from ..support.buffered import Buffered
 from .history import SampleHistory
 from .measurement import Measurement
 from .motion import Belief, Motion

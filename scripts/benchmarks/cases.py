@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_mhe import Estimator, GaussNewton, Log, Model, Problem, Scenario, Settings, load_problem, simulate
-from casadi_mhe.plan import Plan
+from casadi_mhe.core.plan import Plan
 
 
 def spring_chain(states: int) -> Problem:

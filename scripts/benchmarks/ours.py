@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from casadi_mhe import Estimator
+from casadi_mhe.native.binding import host_build
 from casadi_mhe.native.compiler import load_library
-from casadi_mhe.native.engine import host_build
-from casadi_mhe.solvers import Solver
+from casadi_mhe.spec.solvers import Solver
 
 from .cases import Case, Pass
 

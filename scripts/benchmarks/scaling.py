@@ -11,8 +11,8 @@ from unittest import mock
 import numpy as np
 
 from casadi_mhe import Estimator, GaussNewton, Ipopt, Status, load_problem, read_log, simulate
-from casadi_mhe.native.engine import NativeEngine
-from casadi_mhe.tables import duration
+from casadi_mhe.native.binding import NativeEngine
+from casadi_mhe.reporting.tables import duration
 
 
 def horizon_and_builds(rounds: int) -> list[tuple[str, str, str]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from casadi_mhe.tables import duration
+from casadi_mhe.reporting.tables import duration
 
 from . import experiments
 from .runs import Runs

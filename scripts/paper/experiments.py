@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from casadi_mhe import History, Ipopt, Log, Problem, Settings, load_problem, scoring
-from casadi_mhe.solvers import Solver
+from casadi_mhe import History, Ipopt, Log, Problem, Settings, load_problem
+from casadi_mhe.reporting import scoring
+from casadi_mhe.spec.solvers import Solver
 
 from .runs import Runs, run_each, simulated
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from casadi_mhe import plots, scoring
+from casadi_mhe.reporting import plots, scoring
 
 from .runs import Runs
 

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from casadi_mhe import Estimator, History, Log, Problem, Settings, scoring, simulate
+from casadi_mhe import Estimator, History, Log, Problem, Settings, simulate
+from casadi_mhe.reporting import scoring
 
 Key = TypeVar("Key")
 

@@ -7,14 +7,14 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from . import validation
-from .errors import InputError
-from .filters import DirtyDerivative, LossyIntegrator
-from .model import Model
-from .robust import Huber, Multistart
-from .sampling import AdaptiveSampling
-from .settings import Settings
-from .solvers import SOLVERS, Ipopt, solver_named
+from ..spec.adaptive import AdaptiveSampling
+from ..spec.filters import DirtyDerivative, LossyIntegrator
+from ..spec.model import Model
+from ..spec.robust import Huber, Multistart
+from ..spec.settings import Settings
+from ..spec.solvers import SOLVERS, Ipopt, solver_named
+from ..support import validation
+from ..support.errors import InputError
 
 _PARTS: dict[str, Any] = {"solver": Ipopt, "sampling": AdaptiveSampling, "loss": Huber, "recovery": Multistart}
 _BY_NAME = ("guess", "prior_std", "process_std", "measurement_std", "bounds")

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.results import History
+from ..study.recording import Log
+from ..support.files import PathLike, atomic
 from . import scoring
-from .files import PathLike, atomic
-from .log import Log
-from .results import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from . import limits, validation
-from .errors import InputError
+from ..support import limits, validation
+from ..support.errors import InputError
+from .adaptive import AdaptiveSampling
 from .filters import OutputFilter
 from .robust import Huber, Multistart
-from .sampling import AdaptiveSampling
 from .solvers import Ipopt, Solver
 
 Spread = Mapping[str, float] | float | None

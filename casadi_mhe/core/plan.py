@@ -9,10 +9,10 @@ from statistics import NormalDist
 import casadi as ca
 import numpy as np
 
-from . import limits, validation
-from .errors import InputError
-from .model import Model
-from .settings import Settings, Spread
+from ..spec.model import Model
+from ..spec.settings import Settings, Spread
+from ..support import limits, validation
+from ..support.errors import InputError
 from .stage import Stage
 from .status import CovarianceKind
 

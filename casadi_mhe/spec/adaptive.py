@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from . import limits, validation
+from ..support import limits, validation
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError
-from .files import PathLike, write_text
+from ..support.errors import InputError
+from ..support.files import PathLike, write_text
 from .plan import Plan
 
 FORMAT, VERSION = "casadi-mhe estimator", 1

@@ -10,12 +10,12 @@ from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from . import validation
-from .errors import InputError
-from .files import PathLike
-from .model import Model
-from .plan import Plan
-from .settings import Settings, Spread, spread
+from ..core.plan import Plan
+from ..spec.model import Model
+from ..spec.settings import Settings, Spread, spread
+from ..support import validation
+from ..support.errors import InputError
+from ..support.files import PathLike
 
 Signal = float | Callable[[float], float]
 DEFAULT_VARIANT = "default"
@@ -109,7 +109,7 @@ def _check_scenario(model: Model, scenario: Scenario) -> None:
 
 def built_in_files() -> dict[str, Path]:
     """The wheel has them inside the package, and a checkout beside it."""
-    package = Path(__file__).parent
+    package = Path(__file__).parent.parent
     folder = package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
     return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
 

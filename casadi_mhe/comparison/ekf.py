@@ -9,15 +9,15 @@ import time
 
 import numpy as np
 
-from .buffered import Buffered
-from .errors import InputError
-from .model import Model
-from .plan import Plan, gap_pieces
-from .results import Column, History, Layout
-from .samples import INFINITE_READING
-from .settings import Settings
-from .stage import Stage
-from .status import CovarianceKind, Status
+from ..core.plan import Plan, gap_pieces
+from ..core.results import Column, History, Layout
+from ..core.samples import INFINITE_READING
+from ..core.stage import Stage
+from ..core.status import CovarianceKind, Status
+from ..spec.model import Model
+from ..spec.settings import Settings
+from ..support.buffered import Buffered
+from ..support.errors import InputError
 
 
 class ExtendedKalmanFilter:

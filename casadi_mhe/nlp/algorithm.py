@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from ..buffered import Buffered
-from ..engine import Engine, Refusal
-from ..interrupts import HeldInterrupt
-from ..plan import Plan
-from ..results import Column, Layout
-from ..samples import INFINITE_READING
-from ..status import Status
+from ..core.engine import Engine, Refusal
+from ..core.plan import Plan
+from ..core.results import Column, Layout
+from ..core.roots import square_root
+from ..core.samples import INFINITE_READING
+from ..core.status import Status
+from ..support.buffered import Buffered
+from ..support.interrupts import HeldInterrupt
 from . import state
 from .fitting import Fit, Fitter
 from .history import SampleHistory
 from .measurement import Measurement
 from .motion import Belief, Motion
 from .restart import leave_bounds_if_stuck, restart
-from .roots import square_root
 from .window import Window
 
 _FAILURES_BEFORE_RESET = 3

@@ -8,8 +8,8 @@ from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
 
+from ..support.validation import suggestion
 from .status import FIRST_UNUSABLE, CovarianceKind, Status
-from .validation import suggestion
 
 Value = TypeVar("Value")
 

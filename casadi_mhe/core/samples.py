@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from . import limits, validation
-from .errors import InputError
+from ..support import limits, validation
+from ..support.errors import InputError
 
 INFINITE_READING = 1e30  # instruments write 9.9e37 for an overload, and squares of such numbers overflow
 _KINDS = {"y": "an output", "u": "an input"}

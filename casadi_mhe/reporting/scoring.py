@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from .log import Log
-from .results import History
+from ..core.results import History
+from ..study.recording import Log
 
 
 def settled(t: np.ndarray, settle: float | None) -> np.ndarray:

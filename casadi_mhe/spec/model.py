@@ -8,8 +8,8 @@ from typing import Any
 
 import casadi as ca
 
-from . import limits, validation
-from .errors import InputError
+from ..support import limits, validation
+from ..support.errors import InputError
 from .tracing import Symbols, closed_function, elements, scalar, trace
 
 _RESULT_COLUMNS = ("t", "solved", "status")

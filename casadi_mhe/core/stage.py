@@ -13,9 +13,9 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from . import validation
-from .filters import OutputFilter
-from .model import Model
+from ..spec.filters import OutputFilter
+from ..spec.model import Model
+from ..support import validation
 
 
 class Stage:

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from ..core.results import History
+from ..core.status import CovarianceKind, Status
+from ..estimator import Estimator
+from ..study.recording import Log
+from ..support.files import write_csv, write_text
 from . import scoring
-from .estimator import Estimator
-from .files import write_csv, write_text
-from .log import Log
-from .results import History
-from .status import CovarianceKind, Status
 from .tables import duration, format_table
 
 FILES = ("estimates.csv", "diagnostics.csv", "summary.json")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
 
-from . import limits, validation
+from ..support import limits, validation
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .errors import InputError
-from .validation import is_number, suggestion
+from ..support.errors import InputError
+from ..support.validation import is_number, suggestion
 
 _NEEDS_NUMBER = (
     "it needs a plain number where it has a symbol, as math.sin(x.a), float(x.a) or assignment into a "

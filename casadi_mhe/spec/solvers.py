@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
-from . import limits, validation
+from ..support import limits, validation
 
 
 @dataclass(frozen=True, kw_only=True)

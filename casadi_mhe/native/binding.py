@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import Engine, Refusal
-from ..plan import Plan
-from ..results import Layout
-from ..status import Status
+from ..core.engine import Engine, Refusal
+from ..core.plan import Plan
+from ..core.results import Layout
+from ..core.status import Status
 from .compiler import load_library
 from .lanes import lanes_source
 from .sources import engine_sources, shipped

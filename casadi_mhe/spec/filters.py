@@ -9,8 +9,8 @@ from typing import Any
 
 import casadi as ca
 
-from . import validation
-from .errors import InputError
+from ..support import validation
+from ..support.errors import InputError
 from .tracing import closed_function, elements, scalar, trace
 
 

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import limits, validation
-from .buffered import Buffered
-from .errors import InputError
-from .log import Log
-from .plan import Plan
+from ..core.plan import Plan
+from ..core.stage import Stage
+from ..spec.settings import Settings, Spread
+from ..support import limits, validation
+from ..support.buffered import Buffered
+from ..support.errors import InputError
 from .problem import Problem, Signal
-from .settings import Settings, Spread
-from .stage import Stage
+from .recording import Log
 
 
 def simulate(problem: Problem, seed: int = 0) -> Log:

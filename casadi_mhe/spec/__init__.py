@@ -1,0 +1,1 @@
+"""What the user describes: a model and its settings."""

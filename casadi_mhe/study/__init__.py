@@ -1,0 +1,1 @@
+"""A problem, its scenario and its log."""
