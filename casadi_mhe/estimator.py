@@ -2,39 +2,40 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .core import checkpoint, samples
+from .core.clock import Clock
 from .core.engine import Engine, Refusal
 from .core.plan import Plan
-from .core.results import Estimate, History, Layout
+from .core.results import Column, Estimate, History, Layout
 from .core.status import Status
 from .spec.model import Model
-from .spec.settings import Settings
+from .spec.settings import Settings, Spread
 from .spec.solvers import GaussNewton
 from .support import limits, validation
 from .support.errors import InputError, Interrupted
 from .support.files import PathLike
-from .support.interrupts import HeldInterrupt
+from .support.interrupts import HeldInterrupt, HeldSignals
 
 _CHUNK_SECONDS = 0.05  # how often `run` reports progress and looks for Ctrl-C
+_BUILT = ("_plan", "_layout", "_engine", "_clock", "_setup_time")  # what a copy builds anew
 
 
 class Estimator:
-    """A moving horizon estimator. It remembers the samples that it has seen."""
+    """A moving horizon estimator. It remembers the samples that it has seen. A copy or a pickle is independent."""
 
     def __init__(self, model: Model, settings: Settings) -> None:
         start = time.perf_counter()
         self._plan = Plan(model, settings)
         self._layout = Layout(self._plan.names, model.output_names)
         self._engine = _engine_for(self._plan, self._layout)
-        # Left out, t is origin + ticks * dt, which gathers no rounding.
-        self._origin, self._ticks = 0.0, 0
-        self._latest: float | None = None
+        self._clock = Clock(settings.dt)
         self._setup_time = time.perf_counter() - start
 
     @property
@@ -43,6 +44,7 @@ class Estimator:
 
     @property
     def settings(self) -> Settings:
+        """As they were given. `update` leaves them, and the model, alone."""
         return self._plan.settings
 
     @property
@@ -50,86 +52,140 @@ class Estimator:
         """Seconds spent so far on building NLPs or compiling. Step times leave it out."""
         return self._setup_time + self._engine.late_setup_time
 
-    def step(self, y: Any, u: Any = None, t: float | None = None) -> Estimate:
-        """The estimate at t, given y measured at t. u is held until the next sample; NaN in y is missing."""
-        model, dt = self._plan.model, self._plan.settings.dt
+    def step(self, y: Any, u: Any = None, t: Any = None, *, std: Any = None) -> Estimate:
+        """The estimate at t, given y measured at t. u is held until the next sample; NaN in y is missing.
+
+        `std` is the sensor noise of this sample alone.
+        """
+        model, clock, latest = self._plan.model, self._clock, self._engine.latest()
         readings = samples.one_sample("y", y, model.output_names)
         inputs = samples.one_sample("u", u, model.inputs)
-        origin, ticks = self._origin, self._ticks
-        if t is not None:
-            origin, ticks = t if type(t) is float else validation.finite("t", t), 0
-        now = origin + ticks * dt
-        samples.check_time(now, self._latest, dt)
-        self._origin, self._ticks, self._latest = origin, ticks + 1, now
-        return Estimate(self._layout, self._engine.step(now, inputs, readings))
+        if std is not None:
+            self._require_sensor_noise()
+            std = samples.one_std(std, readings, model.output_names)
+        now = clock.begin(t, latest)
+        return Estimate(self._layout, self._engine.step(now, inputs, readings, std))
 
-    def run(self, y: Any, u: Any = None, t: Any = None, *, progress: Callable[[int], Any] | None = None) -> History:
+    def run(
+        self, y: Any, u: Any = None, t: Any = None, *, std: Any = None, progress: Callable[[int], Any] | None = None
+    ) -> History:
         """`step` over a whole log. `progress` is told how many more samples are done.
 
         Ctrl-C raises `Interrupted`, whose `partial` is the history so far.
         """
-        table = self._table(y, u, t)
-        rows = np.empty((len(table), self._layout.width))
+        readings = samples.columns("y", y, self.model.output_names)
+        count = self._refuse_too_many(len(readings), "call run on one part of the log at a time")
+        inputs = samples.columns("u", u, self.model.inputs, count)
+        if std is not None:
+            self._require_sensor_noise()
+            std = samples.std_columns(std, readings, self.model.output_names)
+        table = np.column_stack([self._clock.column(t, count, self._engine.latest()), inputs, readings]).copy("C")
+        rows = np.empty((count, self._layout.width))
         done, chunk = 0, 1
         with HeldInterrupt() as interrupt:
-            while done < len(table) and not interrupt.pending:
-                start, stop = time.perf_counter(), min(done + chunk, len(table))
-                self._engine.run(table[done:stop], rows[done:stop])
-                self._latest = float(table[stop - 1, 0])
-                self._origin, self._ticks = (
-                    (self._origin, self._ticks + stop - done) if t is None else (self._latest, 1)
-                )
+            while done < count and not interrupt.pending:
+                start, part = time.perf_counter(), slice(done, min(done + chunk, count))
+                if t is not None:
+                    self._clock.origin = float(table[part.stop - 1, 0])
+                self._engine.run(table[part], None if std is None else std[part], rows[part])
                 if progress:
-                    progress(stop - done)
-                done = stop
+                    progress(part.stop - done)
+                done = part.stop
                 chunk = 2 * chunk if time.perf_counter() - start < _CHUNK_SECONDS else max(1, chunk // 2)
         if interrupt.pending:
             raise Interrupted(History(self._layout, rows[:done]))
         return History(self._layout, rows)
 
-    def amend(self, t: float, y: Any) -> Status:
+    def amend(self, t: Any, y: Any) -> Status:
         """Supply late readings for the sample at t, which must still be in the window."""
-        t = validation.finite("t", t)
+        latest = self._engine.latest()
+        when = self._clock.number(t, latest)
         readings = np.array(samples.one_sample("y", y, self.model.output_names))
         for name, value in zip(self.model.output_names, readings, strict=True):
             if abs(value) >= samples.INFINITE_READING:
                 raise InputError(f"y[{name!r}] is {value}, but a late reading must be finite")
-        outcome = self._engine.amend(t, readings)
+        outcome = self._engine.amend(when, readings)
         if outcome is Refusal.TOO_OLD:
-            raise InputError(f"t is {t!r}, too old: that sample has left the window. A longer horizon would keep it")
+            raise InputError(f"t is {t}, too old: that sample has left the window. A longer horizon would keep it")
         if isinstance(outcome, Refusal):
-            raise InputError(f"t is {t!r}, but no sample in the window has that time. The newest is at {self._latest}")
+            newest = "There is none yet" if math.isnan(latest) else f"The newest is at {latest}"
+            raise InputError(f"t is {t}, but no sample in the window has that time. {newest}")
         return outcome
+
+    def update(
+        self,
+        *,
+        measurement_std: Spread = None,
+        process_std: Spread = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> None:
+        """Change the names given, for the next sample and the interval that leads to it, and all after.
+
+        Samples already taken keep the values that they had. `parameters` are those that are not estimated.
+        """
+        self._engine.set_values(self._engine.get_values().updated(measurement_std, process_std, bounds, parameters))
+
+    def window(self) -> History:
+        """The nodes, oldest first, each given all that the estimator has used up to now."""
+        return History(self._layout, self._engine.window())
+
+    def forecast(self, count: int, u: Any = None) -> History:
+        """The next `count` samples, dt apart, by the model alone. Row k of u is what `step` would be given then.
+
+        Left out, the last inputs are held.
+        """
+        count = self._refuse_too_many(validation.whole("count", count, 0, 2**31 - 1), "forecast fewer")
+        latest, inputs = self._engine.latest(), None
+        if u is not None or math.isnan(latest):
+            inputs = samples.columns("u", u, self.model.inputs, count, "count is").copy("C")
+        rows = self._engine.forecast(count, inputs)
+        rows[:, Column.T] = self._clock.following(latest, np.arange(count))
+        return History(self._layout, rows)
 
     def save(self, path: PathLike) -> None:
         """Write all that `restore` needs to go on from here."""
-        clock = {"origin": self._origin, "ticks": self._ticks, "latest": self._latest}
-        checkpoint.write(path, self._plan, {"clock": clock, "engine": self._engine.get_state()})
+        checkpoint.write(path, self._plan, self._state())
 
     def restore(self, path: PathLike) -> None:
         """Go on from a file that an estimator with the same model and settings saved."""
         state = checkpoint.read(path, self._plan)
-        try:
-            clock = state["clock"]
-            latest = None if clock["latest"] is None else float(clock["latest"])
-            restored = float(clock["origin"]), int(clock["ticks"]), latest
-            self._engine.set_state(state["engine"])
-        except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from error
-        self._origin, self._ticks, self._latest = restored
+        with HeldSignals():
+            try:
+                self._load(state)
+            except (KeyError, IndexError, TypeError, ValueError) as error:
+                raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from error
 
-    def _table(self, y: Any, u: Any, t: Any) -> np.ndarray:
-        """Rows of (t, inputs, outputs). All are checked before any is used."""
-        readings = samples.columns("y", y, self.model.output_names)
-        count, dt = len(readings), self.settings.dt
+    def __getstate__(self) -> tuple[Any, ...]:
+        added = {name: value for name, value in vars(self).items() if name not in _BUILT}
+        return self.model, self.settings, self._state(), added
+
+    def __setstate__(self, parts: tuple[Any, ...]) -> None:
+        model, settings, state, added = parts
+        Estimator.__init__(self, model, settings)
+        self._load(state)
+        vars(self).update(added)
+
+    def _state(self) -> dict[str, Any]:
+        return {"clock": {"origin": self._clock.origin, "epoch": self._clock.epoch}, "engine": self._engine.get_state()}
+
+    def _load(self, state: Mapping[str, Any]) -> None:
+        origin, epoch = state["clock"]["origin"], state["clock"].get("epoch")
+        clock = Clock(self.settings.dt, float(origin), None if epoch is None else int(epoch))
+        self._engine.set_state(state["engine"])
+        self._clock = clock
+
+    def _require_sensor_noise(self) -> None:
+        if not self._plan.noise_is_stated:
+            raise InputError("std stands in for measurement_std, but the settings have none: state it there first")
+
+    def _refuse_too_many(self, count: int, advice: str) -> int:
         if (size := 8 * count * self._layout.width) > limits.RESULT_BYTES:
             raise InputError(
                 f"the results of {count} samples need {size / 2**30:.1f} GiB, above the limit of "
-                f"{limits.RESULT_BYTES / 2**30:g} GiB: call run on one part of the log at a time"
+                f"{limits.RESULT_BYTES / 2**30:g} GiB: {advice}"
             )
-        inputs = samples.columns("u", u, self.model.inputs, count)
-        stamps = self._origin + (self._ticks + np.arange(count)) * dt if t is None else t
-        return np.ascontiguousarray(np.column_stack([samples.times(stamps, count, self._latest, dt), inputs, readings]))
+        return count
 
 
 def _engine_for(plan: Plan, layout: Layout) -> Engine:
@@ -137,6 +193,6 @@ def _engine_for(plan: Plan, layout: Layout) -> Engine:
         from .native.binding import NativeEngine
 
         return NativeEngine(plan, layout)
-    from .nlp.algorithm import NlpEngine
+    from .nlp.driver import NlpEngine
 
     return NlpEngine(plan, layout)

@@ -86,3 +86,13 @@ class LinearPlant:
             mean = self.a @ mean + self.b @ held
             covariance = self.a @ covariance @ self.a.T + np.diag(self.process_std**2)
         return np.array(means), np.array(covariances)
+
+    def smoother(self, y, u):
+        """Rauch, Tung and Striebel's."""
+        means, covariances = self.kalman(y, u)
+        for k in reversed(range(len(y) - 1)):
+            predicted = self.a @ covariances[k] @ self.a.T + np.diag(self.process_std**2)
+            gain = covariances[k] @ self.a.T @ np.linalg.inv(predicted)
+            means[k] += gain @ (means[k + 1] - self.a @ means[k] - self.b @ u[k])
+            covariances[k] += gain @ (covariances[k + 1] - predicted) @ gain.T
+        return means, covariances

@@ -7,9 +7,9 @@ import signal
 
 import numpy as np
 import pytest
-from helpers import simulated
+from helpers import estimator, simulated
 
-from casadi_mhe import Estimator
+from casadi_mhe import Estimator, Ipopt
 from casadi_mhe.cli import main
 from casadi_mhe.study.problem import built_in_files
 from casadi_mhe.support import files
@@ -103,6 +103,18 @@ def test_bad_input_is_one_line(cli, arguments, message, tmp_path):
     assert message in line
 
 
+def test_a_log_supplies_each_readings_noise(cli, tmp_path):
+    (tmp_path / "log.csv").write_text("t,P,accuracy\n0,4,0.5\n0.1,,0\n0.2,3.8,\n0.3,3.7,0.02\n")
+    command = "run", "batch_reactor", "--data", "log.csv", "--no-plots", "--std"
+    cli(*command, "P=accuracy")
+    expected = estimator("batch_reactor", Ipopt).run([4, np.nan, 3.8, 3.7], std=[0.5, 0.1, 0.1, 0.02])
+    assert [float(row[3]) for row in rows("results/estimates.csv")[1:]] == pytest.approx(expected.std_of("PA"))
+    assert "--std P=COLUMN" in cli(*command, "P=sigma", code=2)
+    assert "not an output" in cli(*command, "PA=accuracy", code=2)
+    (tmp_path / "log.csv").write_text("t,P,accuracy\n0,4,0.5\n0.1,4,-1\n")
+    assert "row 3, column 'accuracy': the std is -1" in cli(*command, "P=3", code=2)
+
+
 def test_check_fails_on_a_finding(cli):
     assert "stride=38" in cli("check", "runaway", "--variant", "sparse", code=1)
 
@@ -135,7 +147,7 @@ def test_names_stay_text_in_a_spreadsheet_and_a_plot(cli, tmp_path):
 def test_an_interrupt_keeps_the_estimates_so_far(cli, solver, monkeypatch, tmp_path):
     run = Estimator.run
 
-    def interrupted(self, *arguments, progress):
+    def interrupted(self, *arguments, progress, std):
         return run(self, *arguments, progress=lambda count: count > 1 and os.kill(os.getpid(), signal.SIGINT))
 
     cli("run", "batch_reactor", "--solver", solver.name, "--no-plots", "--out", "whole")

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from exported import STRICT, build, lines, replay, table, variant_of
 from helpers import ROOT, built_in, estimate, shell, simulated
+from test_values import CART, cart_settings
 
 from casadi_mhe import (
     Estimator,
@@ -134,6 +135,22 @@ def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs,
     assert sentence == Status.CONVERGED.message
 
 
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-9), ("single", 2e-4)])
+def test_firmware_adjusts_and_looks_ahead_as_python_does(precision, tolerance, tmp_path):
+    problem = Problem(CART, cart_settings(GaussNewton))
+    build(problem, tmp_path, f"-O1 {SANITIZERS}", precision=precision, adjustable=["gain"])
+    program = ROOT / "tests" / "c" / "adjust.c"
+    shell("cc", *STRICT.split(), *SANITIZERS.split(), "-I.", program, "libmhe.a", "-lm", "-o", "adjust", cwd=tmp_path)
+
+    running = Estimator(CART, replace(problem.settings, guess={"v": 0.5}))
+    running.run(0.01 * np.arange(6), np.ones(6))
+    running.update(measurement_std=0.3, process_std={"x": 0.05}, bounds={"v": (-1, 0.25)}, parameters={"gain": 2})
+    now = running.run([0.1, 0.2], [1, -1], std=[0.05, np.nan])[-1:]
+    parts = now, running.window(), running.forecast(2, [-3, -3]), running.forecast(1)
+    expected = np.vstack([np.column_stack([h.t, h.x, h.covariance[:, 0], h.predicted]) for h in parts])
+    np.testing.assert_allclose(table(shell(tmp_path / "adjust")), expected, rtol=0, atol=tolerance)
+
+
 def test_cmake(needs, tmp_path):
     needs("cmake")
     export(one_state(), tmp_path / "my source")
@@ -168,6 +185,7 @@ def test_only_an_exports_own_unedited_files_are_overwritten(tmp_path):
     ("problem", "options", "message"),
     [
         (one_state(rate=ca.erfinv), {}, "erfinv"),
+        (one_state(), {"adjustable": ["mass"]}, "'mass', which is not a known parameter"),
         (one_state(), {"prefix": "a b"}, "prefix is 'a b'"),
         (one_state(), {"precision": "single", "solver": "ipopt"}, "single precision"),
         (

@@ -51,6 +51,26 @@ def test_a_version_1_file_goes_on_as_an_unbroken_run(solver):
     assert 2 < history.solved.sum() < 20
 
 
+def adjusted(solver):
+    """As it was when the fixtures from version 2 on were saved."""
+    running = fresh(solver)
+    running.run(Y[:16], U[:16])
+    running.update(measurement_std=0.02, process_std={"x": 0.001}, bounds={"k": (0.5, 4)})
+    running.run(Y[16:20], U[16:20], std=[0.01, 0.03, np.nan, 0.02])
+    return running
+
+
+@pytest.mark.parametrize("version", [2])
+def test_a_later_file_carries_the_updated_values(solver, version):
+    restored = fresh(solver)
+    restored.restore(ROOT / "tests" / "fixtures" / f"version_{version}_{solver.name}.json")
+    history, unbroken = restored.run(Y[20:], U[20:]), adjusted(solver).run(Y[20:], U[20:])
+    np.testing.assert_array_equal(history.t, unbroken.t)
+    np.testing.assert_allclose(history.x, unbroken.x, atol=1e-6)
+    np.testing.assert_allclose(history.std, unbroken.std, atol=1e-6)
+    assert np.abs(history.std / fresh(solver).run(Y, U).std[20:] - 1).max() > 0.3
+
+
 @pytest.mark.parametrize("stop", [0, 1, 23])
 def test_a_new_process_goes_on_exactly(solver, stop, tmp_path):
     first = fresh(solver)
@@ -85,8 +105,8 @@ def test_damaged_and_foreign_files_are_refused_by_name(solver, tmp_path):
             other.restore(path)
     damaged = {
         text[: len(text) // 2]: "state.json is damaged",
-        text.replace('"ticks":20', '"ticks":21'): "checksum",
-        text.replace('"version":1', '"version":2'): "format version 2",
+        text.replace('"origin":0.0', '"origin":1.0'): "checksum",
+        text.replace(f'"version":{json.loads(text)["version"]}', '"version":99'): "format version 99",
         "[]": "not a saved estimator",
     }
     for content, message in damaged.items():

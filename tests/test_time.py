@@ -1,10 +1,13 @@
 """Uneven time stamps, gaps, and the two ways to feed samples."""
 
+import datetime
+
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import estimate, estimator, simulated
 
-from casadi_mhe import Estimator, Model, Settings, Status
+from casadi_mhe import Estimator, InputError, Ipopt, Model, Settings, Status
 
 
 def test_a_long_gap_is_the_same_as_that_time_in_missing_readings(solver):
@@ -47,3 +50,53 @@ def test_a_measured_state_with_no_guess_waits_for_its_first_reading(solver):
     assert history.status.tolist() == [Status.WAITING, Status.WAITING, Status.CONVERGED]
     assert history.usable.tolist() == [False, False, True]
     assert history[2]["q1"] == pytest.approx(0.7)
+
+
+STAMPS = pd.date_range("2025-03-30 00:59:45", periods=12, freq="3s", tz="UTC").delete(4)  # as the clocks go forward
+
+
+@pytest.mark.parametrize(
+    "t",
+    [
+        STAMPS.tz_convert("Europe/Rome"),
+        pd.Series(STAMPS.tz_convert("Europe/Rome")),
+        list(STAMPS.tz_convert("Europe/Rome").to_pydatetime()),
+        list(STAMPS),
+        STAMPS.tz_localize(None).to_numpy(dtype="datetime64[s]"),
+        STAMPS - STAMPS[0],
+        list((STAMPS - STAMPS[0]).to_pytimedelta()),
+    ],
+    ids=["index", "series", "datetimes", "timestamps", "numpy", "durations", "timedeltas"],
+)
+def test_date_times_count_in_seconds_from_the_first(solver, t, tmp_path):
+    log = simulated("tclab")[np.delete(np.arange(12), 4)]
+    first, second = (estimator("tclab", solver, horizon=3) for _ in range(2))
+    first.run(log.y[:6], log.u[:6], t[:6])
+    first.save(tmp_path / "saved")
+    second.restore(tmp_path / "saved")
+    history, expected = second.run(log.y[6:10], log.u[6:10], t[6:10]), estimate("tclab", solver, log, horizon=3)
+    np.testing.assert_array_equal(history.t, log.t[6:10])
+    np.testing.assert_array_equal(history.x, expected.x[6:10])
+    assert second.step(log.y[10], log.u[10], t[10]).t == log.t[10]
+    assert second.amend(t[10], log.y[10]).usable
+
+
+def test_times_of_two_kinds_are_refused():
+    running, stamp = estimator("van_der_pol", Ipopt), datetime.datetime(2025, 1, 1)
+    for message, t in {
+        "with and without a time zone": [stamp, stamp.replace(tzinfo=datetime.timezone.utc)],
+        "t at sample 1 is nan": np.array([stamp, "NaT"], "datetime64[s]"),
+    }.items():
+        with pytest.raises(InputError, match=message):
+            running.run([1.0, 1.0], t=t)
+    running.step(1.0)
+    with pytest.raises(InputError, match="the samples before had plain numbers"):
+        running.step(1.0, t=stamp)
+
+
+def test_a_step_far_from_dt_is_remarked_on(recwarn):
+    estimator("tclab", Ipopt).run(np.ones((4, 2)), np.ones((4, 2)), [0, 3, 60, 63])
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="usual step of t is 50, but dt is 0.05. If t is in milliseconds") as caught:
+        estimator("van_der_pol", Ipopt).run([np.nan] * 3, t=[0, 50, 100])
+    assert caught[0].filename == __file__

@@ -7,6 +7,7 @@ import dataclasses
 import re
 import sys
 import tempfile
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from importlib import resources
@@ -14,6 +15,7 @@ from typing import Any
 
 from .. import comparison, diagnosis, exporting
 from ..comparison import outcome
+from ..core.clock import StepWarning
 from ..estimator import Estimator
 from ..logs import read_log
 from ..logs.options import Options
@@ -41,8 +43,9 @@ def run(options: Namespace) -> int:
     _prepare_output(options, (*report.FILES, *plots.FILES))
     estimator = Estimator(problem.model, problem.settings)
     try:
-        with _progress_bar(len(log), "samples") as bar:
-            history = estimator.run(log.y, log.u, log.t, progress=bar.update)
+        with _progress_bar(len(log), "samples") as bar, warnings.catch_warnings():
+            warnings.simplefilter("ignore", StepWarning)  # the log's reader has settled the unit
+            history = estimator.run(log.y, log.u, log.t, std=log.std, progress=bar.update)
     except Interrupted as stop:
         history = stop.partial
         if not len(history):
@@ -95,7 +98,12 @@ def compare(options: Namespace) -> int:
 def export(options: Namespace) -> int:
     problem = _configured(load_problem(options.problem), options)
     files = exporting.export(
-        problem, options.out, solver=options.solver, prefix=options.prefix, precision=options.precision
+        problem,
+        options.out,
+        solver=options.solver,
+        prefix=options.prefix,
+        precision=options.precision,
+        adjustable=options.adjustable,
     )
     print(f"Wrote {len(files)} files to {options.out}. Run make there; README.md says the rest.")
     return 0
@@ -131,7 +139,11 @@ def _configured(problem: Problem, options: Namespace, solver: str | None = None)
 
 def _log(problem: Problem, options: Namespace) -> Log | None:
     choices = {item.name: getattr(options, item.name, None) for item in dataclasses.fields(Options)}
-    choices = {name: value for name, value in (choices | {"columns": dict(options.column)}).items() if value}
+    choices = {
+        name: value
+        for name, value in (choices | {"columns": dict(options.column), "std": dict(options.std)}).items()
+        if value
+    }
     if options.data is None and choices:
         raise InputError(f"{', '.join(choices)} can only describe a log: give one with --data")
     return None if options.data is None else read_log(options.data, problem, **choices)

@@ -80,6 +80,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     export.add_argument("--prefix", default="mhe", help="of every symbol and source file (default: mhe)")
     export.add_argument("--precision", choices=("double", "single"), default="double")
+    export.add_argument(
+        "--adjustable", nargs="+", action="extend", default=[], metavar="NAME",
+        help="known parameters that the C program can change; the others are compiled in",
+    )  # fmt: skip
     add("check", commands.check, "find settings that cannot work for the model")
     add("new", commands.new, "write a commented problem file to start from").add_argument(
         "file", type=Path, metavar="FILE"
@@ -93,6 +97,9 @@ def _add_log_flags(group: Any) -> None:
     group.add_argument("--time", metavar="COLUMN", help="the time column, or none to space the rows by dt")
     group.add_argument(
         "--column", action="append", default=[], type=_pair, metavar="NAME=COLUMN", help="by name or number"
+    )
+    group.add_argument(
+        "--std", action="append", default=[], type=_pair, metavar="NAME=COLUMN", help="an output's noise at each sample"
     )
     group.add_argument("--missing", action="append", default=[], metavar="TEXT", help="another spelling of no reading")
     group.add_argument("--encoding", metavar="NAME", help="of a text file that does not mark its own")

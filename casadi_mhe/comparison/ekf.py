@@ -32,18 +32,19 @@ class ExtendedKalmanFilter:
         self._flow, self._sense = Buffered(stage.flow_kernel), Buffered(stage.sense_kernel)
         self.setup_time = time.perf_counter() - start
 
-    def run(self, y: np.ndarray, u: np.ndarray, t: np.ndarray) -> History:
+    def run(self, y: np.ndarray, u: np.ndarray, t: np.ndarray, *, std: np.ndarray | None = None) -> History:
         plan, layout = self._plan, Layout(self._plan.names, self._plan.model.output_names)
         y = np.where(np.abs(y) < INFINITE_READING, y, np.nan)
         mean = plan.at_first_readings(plan.guess, y)
         covariance = np.diag((plan.prior_std if plan.has_prior else np.where(mean == 0, 1, mean)) ** 2)
+        std = np.broadcast_to(plan.output_std if std is None else np.where(std > 0, std, plan.output_std), y.shape)
         rows = np.zeros((len(t), layout.width))
         with np.errstate(all="ignore"):
             for index, row in enumerate(rows):
                 start = time.perf_counter()
                 if index:
                     mean, covariance = self._predict(mean, covariance, u[index - 1], t[index] - t[index - 1])
-                mean, covariance, row[layout.predicted] = self._update(mean, covariance, u[index], y[index])
+                mean, covariance, row[layout.predicted] = self._update(mean, covariance, u[index], y[index], std[index])
                 row[layout.x], row[layout.covariance] = mean, covariance.ravel()
                 row[Column.STEP_TIME] = time.perf_counter() - start
         rows[:, Column.T], rows[:, Column.COVARIANCE_KIND] = t, CovarianceKind.LINEARISED
@@ -58,16 +59,21 @@ class ExtendedKalmanFilter:
         pieces, transition = gap_pieces(interval, settings.dt, plan.model.discrete), np.eye(len(mean))
         for _ in range(pieces):
             for _ in range(settings.substeps):
-                following, jacobian = self._flow(mean, u, interval / (pieces * settings.substeps))
+                following, jacobian = self._flow(mean, u, (), interval / (pieces * settings.substeps))
                 mean[:states], transition[:states] = following, jacobian.reshape(-1, states).T
                 covariance = transition @ covariance @ transition.T
             covariance.flat[:: len(mean) + 1] += plan.process_std**2 * interval / (pieces * settings.dt)
         return mean, covariance
 
-    def _update(self, mean: np.ndarray, covariance: np.ndarray, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        predicted, gradients = self._sense(mean, u, 1.0, 1.0)
+    def _update(
+        self, mean: np.ndarray, covariance: np.ndarray, u: np.ndarray, y: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        predicted, gradients = self._sense(mean, u, (), 1.0, 1.0)
         read = ~np.isnan(y)
-        rows, noise = gradients.reshape(len(y), -1)[read], self._plan.output_covariance[-1][read][:, read]
+        rows, noise = (
+            gradients.reshape(len(y), -1)[read],
+            (self._plan.output_correlation[-1] * np.outer(std, std))[read][:, read],
+        )
         try:
             gain = np.linalg.solve(rows @ covariance @ rows.T + noise, rows @ covariance).T
         except np.linalg.LinAlgError:  # the filter has diverged

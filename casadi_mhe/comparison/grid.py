@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -42,8 +43,6 @@ def compare(
     Errors count from `settle` after the first sample, by default over the second half. `progress` is told
     the runs done and their total. Ctrl-C raises `Interrupted`, whose `partial` has the runs that were done.
     """
-    import cloudpickle
-
     from .executors import run_all
 
     validation.instance("problem", problem, Problem, "a Problem")
@@ -70,7 +69,7 @@ def compare(
             if (settings.dt, seed) not in logs:
                 logs[settings.dt, seed] = log or simulate_for(problem, settings, seed)
             task = problem.model, settings, logs[settings.dt, seed], cell.get("solver") == BASELINE, settle
-            tasks[row, column] = cloudpickle.dumps(task)
+            tasks[row, column] = pickle.dumps(task)
         except InputError as error:
             trials[row, column] = failed(error)
 

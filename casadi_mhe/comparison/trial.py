@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import pickle
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..core.clock import StepWarning
 from ..estimator import Estimator
 from ..reporting import scoring
 from ..support.errors import InputError
@@ -30,11 +32,13 @@ class Trial:
 
 
 def run_trial(task: bytes) -> Trial:
-    """The task comes pickled by cloudpickle, since an executor's own pickling cannot carry lambdas."""
+    """The task comes pickled, so that a failure to load it is this run's alone."""
     try:
         model, settings, log, is_baseline, settle = pickle.loads(task)
         estimator = (ExtendedKalmanFilter if is_baseline else Estimator)(model, settings)
-        history = estimator.run(log.y, log.u, log.t)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", StepWarning)  # the log's reader has settled the unit
+            history = estimator.run(log.y, log.u, log.t, std=log.std)
     except Exception as error:
         return failed(error)
     errors = scoring.error_norm(history, log)

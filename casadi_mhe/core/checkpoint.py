@@ -15,7 +15,7 @@ from ..support.errors import InputError
 from ..support.files import PathLike, write_text
 from .plan import Plan
 
-FORMAT, VERSION = "casadi-mhe estimator", 1
+FORMAT, VERSION = "casadi-mhe estimator", 2
 
 
 def write(path: PathLike, plan: Plan, state: Mapping[str, Any]) -> None:
@@ -39,6 +39,13 @@ def read(path: PathLike, plan: Plan) -> Any:
     return content["state"]
 
 
+def whitened_verdicts(plan: Plan, state: Mapping[str, Any]) -> dict[str, float]:
+    """Version 1 has the adaptive policy's sums only in the outputs' units. For one output this is exact."""
+    noise = float(np.sqrt(np.mean(plan.output_std**2)))
+    richness, squares = state["buffer_richness"], state["buffer_squares"]
+    return {"whitened_richness": richness / noise, "whitened_squares": squares / noise**2}
+
+
 def _content(path: PathLike) -> Any:
     try:
         document = json.loads(Path(path).read_bytes())
@@ -48,10 +55,10 @@ def _content(path: PathLike) -> Any:
         raise InputError(f"{path} is damaged, or is not a saved estimator: {error}") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is damaged, or is not a saved estimator: it does not name its format")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise InputError(
-            f"{path} has format version {document.get('version')!r}, and this release reads version {VERSION}: "
-            "upgrade casadi-mhe"
+            f"{path} has format version {document.get('version')!r}, and this release reads versions 1 to "
+            f"{VERSION}: upgrade casadi-mhe"
         )
     if document.get("sha256") != _digest(document.get("content")):
         raise InputError(f"{path} is damaged: its checksum does not match")

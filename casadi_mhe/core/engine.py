@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .status import Status
+from .values import Values
 
 
 class Refusal(enum.IntEnum):
@@ -20,15 +21,36 @@ class Refusal(enum.IntEnum):
 
 
 class Engine(abc.ABC):
+    """Each call is all or nothing, whatever exception ends it."""
+
     late_setup_time = 0.0  # seconds spent building during steps, which step times leave out
 
     @abc.abstractmethod
-    def step(self, t: float, u: Sequence[float], y: Sequence[float]) -> np.ndarray:
+    def latest(self) -> float:
+        """The time of the newest sample, or NaN."""
+
+    @abc.abstractmethod
+    def step(self, t: float, u: Sequence[float], y: Sequence[float], std: Sequence[float] | None) -> np.ndarray:
         """Take one sample, and return a new row of results."""
 
     @abc.abstractmethod
-    def run(self, samples: np.ndarray, rows: np.ndarray) -> None:
-        """Take each row of (t, inputs, outputs), and fill the same row of results."""
+    def run(self, samples: np.ndarray, std: np.ndarray | None, rows: np.ndarray) -> None:
+        """Take each row of (t, inputs, outputs), and fill the same row of results. Each is a call of its own."""
+
+    @abc.abstractmethod
+    def window(self) -> np.ndarray:
+        """A row of results for each node, given all the nodes' readings."""
+
+    @abc.abstractmethod
+    def forecast(self, count: int, u: np.ndarray | None) -> np.ndarray:
+        """A row of results for each of the next samples, if they had no readings. None holds the last inputs."""
+
+    @abc.abstractmethod
+    def get_values(self) -> Values:
+        """Those that the next sample will be taken with."""
+
+    @abc.abstractmethod
+    def set_values(self, values: Values) -> None: ...
 
     @abc.abstractmethod
     def amend(self, t: float, y: np.ndarray) -> Status | Refusal:
@@ -40,4 +62,4 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def set_state(self, state: Mapping[str, Any]) -> None:
-        """The inverse of `get_state`. If it raises, nothing has changed."""
+        """The inverse of `get_state`, of this release or an earlier one."""

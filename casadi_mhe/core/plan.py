@@ -15,10 +15,13 @@ from ..support import limits, validation
 from ..support.errors import InputError
 from .stage import Stage
 from .status import CovarianceKind
+from .values import Slots, Values
 
 
 class Plan:
-    def __init__(self, model: Model, settings: Settings) -> None:
+    """`adjustable` names the known parameters that may change later, by default all. The rest become constants."""
+
+    def __init__(self, model: Model, settings: Settings, adjustable: Sequence[str] | None = None) -> None:
         validation.instance("model", model, Model, "a Model")
         validation.instance("settings", settings, Settings, "a Settings")
         validation.known("estimate", settings.estimate, model.parameters, "a parameter")
@@ -26,7 +29,10 @@ class Plan:
             raise InputError(f"substeps is {settings.substeps}, but a discrete model has no RK4 steps: leave it out")
         self.model, self.settings = model, settings
         self.names = (*model.states, *settings.estimate)
-        self.stage = Stage(model, settings.estimate, settings.filters)
+        known = [name for name in model.parameters if name not in settings.estimate]
+        validation.known("adjustable", adjustable or (), known, "a known parameter")
+        self.adjustable = tuple(name for name in known if adjustable is None or name in adjustable)
+        self.stage = Stage(model, settings.estimate, settings.filters, self.adjustable)
 
         self.n_states, self.n_inputs = len(model.states), len(model.inputs)
         self.n_outputs, self.n_estimates = len(model.output_names), len(self.names)
@@ -44,9 +50,12 @@ class Plan:
         self._resolve_sampling()
         self._resolve_filter_noise()
         self.draws = self._prior_draws()
+        self.values = self._first_values()
+        self.known = self.values.vector[: self.stage.n_known]
 
-    def clip(self, estimate: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(estimate, self.lower), self.upper) if len(self.bounded) else estimate
+    def channel_std(self, output_std: np.ndarray) -> np.ndarray:
+        """Of the outputs, then of the filtered outputs."""
+        return self.channel_gain * output_std[self.channel_output] + self.channel_own_std
 
     def at_first_readings(self, guess: np.ndarray, y: np.ndarray) -> np.ndarray:
         """`guess`, with each state that starts at a reading set to its first finite one in the log y."""
@@ -89,7 +98,7 @@ class Plan:
         process = settings.process_std or {}
         by_name = process if isinstance(process, Mapping) else dict.fromkeys(self.model.states, process)
         self.process_std = np.array([by_name.get(name, 0.0) for name in self.names])
-        self.has_process_noise = bool(self.process_std.any())
+        self.has_process_noise = settings.process_std is not None
         # The size below which a value counts as zero, for tolerances and damping.
         size = np.maximum(np.abs(self.guess), self.prior_std)
         self.typical = np.where(size > 0, np.minimum(size, 1.0), 1.0)
@@ -111,6 +120,8 @@ class Plan:
             covariance = np.linalg.inv(weights[:1] if (weights == weights[0]).all() else weights)
             self.output_covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
         self.output_std = np.sqrt(np.diag(self.output_covariance[-1]))
+        # Each sample's own std scales this, so a change of noise keeps the correlations.
+        self.output_correlation = self.output_covariance / np.outer(self.output_std, self.output_std)
         uniform = len(self.output_covariance) == 1
         self.noise_is_diagonal = uniform and np.count_nonzero(self.output_covariance) == len(outputs)
 
@@ -122,13 +133,16 @@ class Plan:
     def _resolve_sampling(self) -> None:
         horizon, stride, sampling = self.settings.horizon, self.settings.stride, self.settings.sampling
         self.span = (horizon - 1) * stride  # samples from the first node to the last, evenly spaced
+        # The thresholds, each with whether it is a default, which counts every output in its own std.
         self.min_richness = self.min_residual = 0.0
+        self.richness_is_default = self.residual_is_default = False
         self.max_gap = stride + 1
         self.history = self.span + stride + 1
         if sampling:
             # Noise alone gives a delta_k of about 1.1 N sigma and a d_V of about sqrt(N + 1) sigma.
-            noise = float(np.linalg.norm(self.output_std))
+            noise = math.sqrt(self.n_outputs)
             richness, residual = sampling.min_richness, sampling.min_residual
+            self.richness_is_default, self.residual_is_default = richness is None, residual is None
             self.min_richness = 4 * horizon * noise if richness is None else richness
             self.min_residual = 1.5 * math.sqrt(horizon + 1) * noise if residual is None else residual
             self.max_gap = sampling.max_gap or 4 * stride
@@ -140,8 +154,8 @@ class Plan:
 
     def _resolve_filter_noise(self) -> None:
         """A filtered channel's default std is what the sensor noise builds up in it over one window."""
-        stds = list(self.output_std)
-        for item, output in self.stage.filtered:
+        gains, own = [1.0] * self.n_outputs, [0.0] * self.n_outputs
+        for item, _ in self.stage.filtered:
             start = np.array(item._start())
             state, y = ca.SX.sym("state", len(start)), ca.SX.sym("y")
             response = ca.vertcat(*item._advance(state, y, ca.SX(self.settings.dt)))
@@ -153,9 +167,18 @@ class Plan:
                     variance += impulse[-1] ** 2
                     impulse = system[:, :-1] @ impulse[:-1]
             gain = math.sqrt(variance) if 0 < variance < math.inf else 1.0
-            stds.append(item.std or gain * self.output_std[output])
-        self.channel_std = np.array(stds)
+            gains.append(0.0 if item.std else gain)
+            own.append(item.std or 0.0)
+        self.channel_gain, self.channel_own_std = np.array(gains), np.array(own)
         self.channel_output = np.array([*range(self.n_outputs), *(output for _, output in self.stage.filtered)])
+
+    def _first_values(self) -> Values:
+        model, limit = self.model, {1: self.lower, -1: self.upper}
+        sides = tuple((i, sign) for i in self.bounded.tolist() for sign in limit if np.isfinite(limit[sign][i]))
+        features = self.noise_is_stated, self.has_process_noise
+        slots = Slots(self.adjustable, model.output_names, sides, self.names, self.n_states, *features)
+        parameters = [model.parameters[name] for name in self.adjustable]
+        return Values(slots, [*parameters, *self.output_std, *(limit[s][i] for i, s in sides), *self.process_std])
 
     def _prior_draws(self) -> np.ndarray:
         """Offsets of the restarts from the prior mean: a Latin hypercube of the normal prior."""

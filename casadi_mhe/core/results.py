@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import numpy as np
 
 from ..support.validation import suggestion
 from .status import FIRST_UNUSABLE, CovarianceKind, Status
+
+if TYPE_CHECKING:
+    import pandas
 
 Value = TypeVar("Value")
 
@@ -89,6 +92,17 @@ class _Result:
         """Standard deviations of `x`; NaN where there is no covariance."""
         return np.sqrt(self._rows[..., self._layout.covariance][..., :: len(self.names) + 1])
 
+    def keys(self) -> tuple[str, ...]:
+        """`names`, so that `dict(result)` works."""
+        return self.names
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def _std_of(self, name: str) -> np.ndarray:
+        index = self._layout.column(name) - self._layout.x.start
+        return np.sqrt(self._rows[..., self._layout.covariance.start + index * (len(self.names) + 1)])
+
     def _covariance(self) -> np.ndarray:
         size = len(self.names)
         return self._rows[..., self._layout.covariance].reshape(*self._rows.shape[:-1], size, size)
@@ -118,6 +132,12 @@ class Estimate(_Result):
     def covariance(self) -> np.ndarray | None:
         """None where there is no meaningful covariance."""
         return self._covariance() if self.covariance_kind else None
+
+    def std_of(self, name: str) -> float:
+        return float(self._std_of(name))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
 
     def __getitem__(self, name: str) -> float:
         return float(self._rows[self._layout.column(name)])
@@ -151,6 +171,21 @@ class History(_Result):
     def covariance(self) -> np.ndarray:
         """Samples x n x n; NaN where there is no meaningful covariance."""
         return self._covariance()
+
+    def std_of(self, name: str) -> np.ndarray:
+        return self._std_of(name)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """Indexed by t: each name, then each `NAME_std`, then the status and the flags that no name hides."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_pandas needs pandas: `pip install pandas`") from error
+        columns = {**dict(self), **{f"{name}_std": self.std_of(name) for name in self.names}}
+        flags: dict[str, Any] = {"status": list(map(str, self.status))}
+        flags |= {name: getattr(self, name) for name in ("solved", "usable", "consistent")}
+        columns |= {name: column for name, column in flags.items() if name not in columns}
+        return pandas.DataFrame(columns, index=pandas.Index(self.t, name="t", copy=True))
 
     @overload
     def __getitem__(self, key: str) -> np.ndarray: ...

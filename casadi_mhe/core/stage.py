@@ -22,10 +22,16 @@ class Stage:
     """Values, for the NLP to differentiate; and kernels, which return dense Jacobians too.
 
     `present` is 1 for each output that was read at the sample, and `interval` is the time since the
-    sample before.
+    sample before. `known` is the first `n_known` of a sample's `Values`: the `adjustable` parameters.
     """
 
-    def __init__(self, model: Model, estimate: Sequence[str] = (), filters: Sequence[OutputFilter] = ()) -> None:
+    def __init__(
+        self,
+        model: Model,
+        estimate: Sequence[str] = (),
+        filters: Sequence[OutputFilter] = (),
+        adjustable: Sequence[str] = (),
+    ) -> None:
         self._model = model
         self.filtered: list[tuple[OutputFilter, int]] = []  # the filter and output of each filtered channel
         for item in filters:
@@ -41,13 +47,15 @@ class Stage:
         self._interval = ca.SX.sym("interval")
         self._estimate = ca.vertcat(self._x, self._estimated)
         self._z = ca.vertcat(self._estimate, self._filter_state)
-        # Fixed parameters enter as constants, so that CasADi folds them away.
-        symbols = dict(zip(estimate, ca.vertsplit(self._estimated), strict=False))
+        self.n_known = len(adjustable)
+        self._known = ca.SX.sym("known", self.n_known)
+        # The other parameters enter as constants, so that CasADi folds them away.
+        symbols = dict(zip([*estimate, *adjustable], ca.vertcat(self._estimated, self._known).elements(), strict=True))
         self._p = ca.vertcat(ca.SX(0, 1), *(symbols.get(name, value) for name, value in model.parameters.items()))
 
     @cached_property
     def flow(self) -> ca.Function:
-        """(estimate, u, step) -> the states after one RK4 step, or one step of a discrete model."""
+        """(estimate, u, known, step) -> the states after one RK4 step, or one step of a discrete model."""
         x, step = self._x, self._interval
 
         def dynamics(at: ca.SX) -> ca.SX:
@@ -55,17 +63,19 @@ class Stage:
 
         k1 = dynamics(x)
         if self._model.discrete:
-            return _function("flow", [self._estimate, self._u, step], [k1])
+            return _function("flow", [self._estimate, self._u, self._known, step], [k1])
         k2 = dynamics(x + step / 2 * k1)
         k3 = dynamics(x + step / 2 * k2)
         k4 = dynamics(x + step * k3)
-        return _function("flow", [self._estimate, self._u, step], [x + step / 6 * (k1 + 2 * (k2 + k3) + k4)])
+        return _function(
+            "flow", [self._estimate, self._u, self._known, step], [x + step / 6 * (k1 + 2 * (k2 + k3) + k4)]
+        )
 
     @cached_property
     def outputs(self) -> ca.Function:
-        """(estimate, u) -> y."""
+        """(estimate, u, known) -> y."""
         y = self._model._outputs(self._x, self._u, self._p)
-        return _function("outputs", [self._estimate, self._u], [y])
+        return _function("outputs", [self._estimate, self._u, self._known], [y])
 
     @cached_property
     def filter(self) -> ca.Function:
@@ -87,10 +97,10 @@ class Stage:
 
     @cached_property
     def sense(self) -> ca.Function:
-        """(z, u, present, interval) -> channels (outputs, then filtered outputs), next filter states."""
-        y = self.outputs(self._estimate, self._u)
+        """(z, u, known, present, interval) -> channels (outputs, then filtered outputs), next filter states."""
+        y = self.outputs(self._estimate, self._u, self._known)
         following, filtered = self.filter(self._filter_state, y, self._present, self._interval)
-        inputs = [self._z, self._u, self._present, self._interval]
+        inputs = [self._z, self._u, self._known, self._present, self._interval]
         return _function("sense", inputs, [ca.vertcat(y, filtered), following])
 
     @cached_property

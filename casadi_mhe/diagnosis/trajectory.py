@@ -40,7 +40,9 @@ class Trajectory:
         total = np.eye(len(estimate))
         with np.errstate(all="ignore"):
             for _ in range(substeps):
-                estimate[:states], jacobian = self._flow(estimate, self.u[index], self._plan.settings.dt / substeps)
+                estimate[:states], jacobian = self._flow(
+                    estimate, self.u[index], self._plan.known, self._plan.settings.dt / substeps
+                )
                 total[:states] = jacobian.reshape(-1, states).T @ total
         return estimate, total
 
@@ -52,8 +54,16 @@ class Trajectory:
         gradients = np.empty((count, plan.n_channels, plan.n_variables))
         filters = plan.stage.filter_start
         for index in range(count):
-            arguments = np.concatenate([self.estimates[index], filters]), self.u[index], 1.0, plan.settings.dt
-            gradients[index] = sense(*arguments)[1].reshape(plan.n_channels, -1) / plan.channel_std[:, None]
+            arguments = (
+                np.concatenate([self.estimates[index], filters]),
+                self.u[index],
+                plan.known,
+                1.0,
+                plan.settings.dt,
+            )
+            gradients[index] = (
+                sense(*arguments)[1].reshape(plan.n_channels, -1) / plan.channel_std(plan.output_std)[:, None]
+            )
             transitions[index, : plan.n_estimates, : plan.n_estimates] = self.step(index, self.substeps)[1]
             if plan.n_filter_states:
                 filters, jacobian = filter_flow(*arguments)
@@ -79,7 +89,7 @@ def _scenario(problem: Problem, plan: Plan, log: Log | None) -> Scenario:
             inputs[name] = lambda t, k=index: log.u[np.searchsorted(log.t, log.t[0] + t + dt / 2) - 1, k]
     if log:
         start = plan.at_first_readings(start, log.y)
-    values = dict(zip(plan.names, plan.clip(start).tolist(), strict=True))
+    values = dict(zip(plan.names, plan.values.clip(start).tolist(), strict=True))
     return Scenario(
         duration=max(log.t[-1] - log.t[0], dt) if log else dt * max(200, 4 * plan.span),
         initial={name: values[name] for name in model.states},

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,10 +30,12 @@ def export(
     solver: str = GaussNewton.name,
     prefix: str = "mhe",
     precision: str = "double",
+    adjustable: Sequence[str] = (),
 ) -> list[Path]:
     """Write the whole estimator as plain C or, for "ipopt", "fatrop" or "sqp", that solver of one window.
 
-    The solver keeps the iteration limit and tolerance of the problem's settings. Returns the files written.
+    The solver keeps the iteration limit and tolerance of the problem's settings. `adjustable` names the known
+    parameters that the C program can change; the others are compiled in. Returns the files written.
     """
     from ..native import ctext
     from ..native.sources import engine_sources
@@ -47,7 +50,10 @@ def export(
     prefix = prefix.rstrip("_")
     if prefix.lower() in _RESERVED.split():
         raise InputError(f"prefix is {prefix!r}, which clashes with a name in C or in the export: choose another")
-    plan = Plan(problem.model, replace(problem.settings, solver=solver_named(solver, problem.settings.solver)))
+    settings = replace(problem.settings, solver=solver_named(solver, problem.settings.solver))
+    plan = Plan(problem.model, settings, validation.names("adjustable", adjustable))
+    if plan.adjustable and solver != GaussNewton.name:
+        raise InputError(f"adjustable parameters cannot be exported with {solver}: leave out the solver")
 
     if solver == GaussNewton.name:
         files = engine_sources(plan, single=precision == "single")

@@ -97,7 +97,7 @@ def _setup(plan: Plan, transcription: Transcription, piece: ca.Function) -> ca.F
 
 
 def _whitening(plan: Plan, present: ca.SX, position: int) -> ca.SX:
-    weights = present[plan.channel_output.tolist(), 0] / plan.channel_std
+    weights = present[plan.channel_output.tolist(), 0] / plan.channel_std(plan.output_std)
     if plan.noise_is_diagonal:
         return weights
     covariance = plan.output_covariance[position if len(plan.output_covariance) > 1 else 0]

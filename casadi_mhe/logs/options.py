@@ -22,6 +22,7 @@ CHOICES = {
 class Options:
     time: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
+    std: Mapping[str, str] = field(default_factory=dict)
     missing: Sequence[str | float] = ()
     encoding: str | None = None
     sheet: str | None = None
@@ -40,6 +41,7 @@ class Options:
             self,
             time=None if self.time is None else str(self.time),
             columns=validation.by_name("columns", self.columns, lambda _, column: str(column)),
+            std=validation.by_name("std", self.std, lambda _, column: str(column)),
             missing=validation.sequence("missing", self.missing, "[-200]"),
         )
 

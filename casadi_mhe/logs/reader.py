@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.clock import LEEWAY
+from ..core.samples import INFINITE_READING, is_bad_std
 from ..study.problem import Problem
 from ..study.recording import Log
 from ..support import validation
@@ -19,7 +21,6 @@ from .header import Header, find_header, is_comment
 from .options import Options, option
 from .table import Column
 
-_LEEWAY = 4.0  # the factor by which a log's step may differ from dt unasked
 _DISCRETE_LEEWAY = 1.25  # a discrete model cannot take part of a step
 
 
@@ -31,6 +32,7 @@ def read_log(path: PathLike, problem: Problem, **options: Any) -> Log:
     required = [*model.output_names, *model.inputs]
     scored = [name for name in (*model.states, *model.parameters) if name not in required]
     validation.known("columns", choices.columns, [*required, *scored], "a name of the model")
+    validation.known("std", choices.std, model.output_names, "an output")
     labels = {name: [name, *filter(None, [problem.columns.get(name)])] for name in (*required, *scored)}
 
     wanted = [
@@ -38,7 +40,7 @@ def read_log(path: PathLike, problem: Problem, **options: Any) -> Log:
     ]
     header = find_header(source, formats.open_tables(Path(path), choices), wanted)
     chosen = selection.assign(source, header, labels, required, choices)
-    chosen = _of_one_length(source, header, chosen, required)
+    chosen = _of_one_length(source, header, chosen, [*required, *(selection.STD + name for name in choices.std)])
     body = selection.collect(source, header, chosen, required)
     mark = numbers.decimal_mark(
         cell for number, cells in header.head if number > header.row and not is_comment(cells) for cell in cells
@@ -49,7 +51,7 @@ def read_log(path: PathLike, problem: Problem, **options: Any) -> Log:
         column = body.columns.get(selection.TIME) or dataclasses.replace(
             body.columns[required[0]], name=header.names[0]
         )
-        t = timeline.scaled(column, *stamps, choices, dt, _DISCRETE_LEEWAY if model.discrete else _LEEWAY, notes)
+        t = timeline.scaled(column, *stamps, choices, dt, _DISCRETE_LEEWAY if model.discrete else LEEWAY, notes)
         order = timeline.ordered(column, t, choices, dt, notes)
     else:
         selection.settle_blanks(body, choices)
@@ -68,13 +70,17 @@ def read_log(path: PathLike, problem: Problem, **options: Any) -> Log:
     u = np.column_stack(
         [np.empty((len(order), 0)), *(_inputs(body.columns[n], read(n), order, choices) for n in model.inputs)]
     )
+    std = np.full_like(y, np.nan) if choices.std else None
+    for index, name in enumerate(model.output_names):
+        if std is not None and name in choices.std:
+            std[:, index] = _noise(body.columns[selection.STD + name], read(selection.STD + name), y[:, index], order)
     truth = {}
     for name in filter(body.columns.__contains__, scored):
         try:
             truth[name] = read(name)
         except InputError as error:
             notes.append(f"{error}. The column was not used for scoring")
-    return Log(t=t[order], y=y, u=u, truth=truth, notes=tuple(notes))
+    return Log(t=t[order], y=y, u=u, truth=truth, notes=tuple(notes), std=std)
 
 
 def _of_one_length(source: str, header: Header, chosen: dict[str, int], required: Sequence[str]) -> dict[str, int]:
@@ -99,6 +105,14 @@ def _check_readings(columns: list[Column], y: np.ndarray, notes: list[str]) -> N
     if len(empty) == len(columns):
         raise InputError(f"{empty[0]}. If it holds formulas, save it from a spreadsheet so that they have values")
     notes += empty
+
+
+def _noise(column: Column, std: np.ndarray, readings: np.ndarray, order: np.ndarray) -> np.ndarray:
+    wrong = is_bad_std(std) & (np.abs(readings) < INFINITE_READING)
+    if wrong.any():
+        cause = f"the std is {std[wrong][0]:g}, but must be greater than zero. Leave it empty for the usual noise"
+        raise column.error(order[wrong.argmax()], cause)
+    return np.where(is_bad_std(std), np.nan, std)
 
 
 def _inputs(column: Column, values: np.ndarray, order: np.ndarray, options: Options) -> np.ndarray:

@@ -15,6 +15,7 @@ from .options import Options, option
 from .table import Column, Row
 
 TIME, DATE = "\0time", "\0date"  # keys that no name of a model can equal
+STD = "\0std "  # before an output's name, the key of its noise
 
 
 def assign(
@@ -23,6 +24,7 @@ def assign(
     """Each name's column. `labels` has what each may be called, best first. Closer matches choose first."""
     names, chosen = header.names, {}
     explicit = {**options.columns, **({TIME: options.time} if options.time not in (None, "none") else {})}
+    explicit |= {STD + name: label for name, label in options.std.items()}
     for name, label in explicit.items():
         found = candidates(str(label), names)[1] or [n for n in range(len(names)) if label == str(n + 1)]
         chosen[name] = _only(source, header, name, str(label), found)
@@ -51,7 +53,7 @@ def assign(
 
 
 def _only(source: str, header: Header, name: str, label: str, found: list[int]) -> int:
-    flag = "--time COLUMN" if name == TIME else f"--column {name}=COLUMN"
+    flag = "--time COLUMN" if name == TIME else f"--column {name}=COLUMN".replace(f"column {STD}", "std ")
     if len(found) == 1:
         return found[0]
     if header.row < 0:

@@ -74,9 +74,11 @@ def _spell(character: str) -> str:
     )
 
 
-def index_enums(estimates: Sequence[str], inputs: Sequence[str], outputs: Sequence[str]) -> str:
+def index_enums(
+    estimates: Sequence[str], inputs: Sequence[str], outputs: Sequence[str], parameters: Sequence[str] = ()
+) -> str:
     blocks = []
-    for letter, names in (("X", estimates), ("U", inputs), ("Y", outputs)):
+    for letter, names in (("X", estimates), ("U", inputs), ("Y", outputs), ("P", parameters)):
         entries = [f"    MHE_{letter}_{tail} = {index}" for index, tail in enumerate(identifiers(names))]
         if entries:
             blocks.append("enum {\n" + ",\n".join(entries) + "\n};")

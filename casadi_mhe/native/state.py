@@ -1,4 +1,4 @@
-"""The layout of `mhe_state` in mhe_types.h, so that it can be saved field by field and by name."""
+"""The layout of `mhe_state` in mhe_types.h, so that it can be filled and saved field by field and by name."""
 
 from __future__ import annotations
 
@@ -9,15 +9,51 @@ import numpy as np
 from ..core.plan import Plan
 
 
+def struct(**fields: Any) -> np.dtype:
+    return np.dtype(list(fields.items()), align=True)
+
+
+def reals(*shape: int) -> tuple[str, tuple[int, ...]]:
+    return "f8", shape
+
+
+def settings_record(plan: Plan) -> np.ndarray:
+    """An `mhe_settings`, filled in."""
+    settings, solver = plan.settings, plan.settings.solver
+    numbers: dict[str, Any] = {
+        "dt": settings.dt,
+        "values": plan.values.vector,
+        "guess": plan.guess,
+        "typical": plan.typical,
+        "prior_variance": plan.prior_std**2,
+        "channel_gain": plan.channel_gain,
+        "channel_own_std": plan.channel_own_std,
+        "correlation": [] if plan.noise_is_diagonal else plan.output_correlation,
+        "filter_start": plan.stage.filter_start,
+        "draw": plan.draws,
+        "tolerance": solver.tolerance,
+        "huber": settings.loss.threshold if settings.loss else 1.0,
+        "min_richness": plan.min_richness,
+        "min_residual": plan.min_residual,
+    }
+    counts: dict[str, Any] = {
+        "starts_at_reading": plan.starts_at_reading,
+        "richness_is_default": plan.richness_is_default,
+        "residual_is_default": plan.residual_is_default,
+        "max_iterations": solver.max_iterations,
+        "warm_start": solver.warm_start,
+        "patience": settings.recovery.patience if settings.recovery else 1,
+    }
+    fields = {
+        name: np.array(value if np.ndim(value) == 0 else np.ravel(value) if np.size(value) else [0], kind)
+        for kind, group in (("f8", numbers), ("i4", counts))
+        for name, value in group.items()
+    }
+    return np.array(tuple(fields.values()), struct(**{name: (v.dtype, v.shape) for name, v in fields.items()}))
+
+
 def state_type(plan: Plan) -> np.dtype:
-    size, filters = plan.n_variables, max(1, plan.n_filter_states)
-
-    def struct(**fields: Any) -> np.dtype:
-        return np.dtype(list(fields.items()), align=True)
-
-    def reals(*shape: int) -> tuple[str, tuple[int, ...]]:
-        return "f8", shape
-
+    size, filters, values = plan.n_variables, max(1, plan.n_filter_states), len(plan.values.vector)
     factor = struct(u=reals(size, size), d=reals(size))
     belief = struct(mean=reals(size), spread=factor)
     sample = struct(
@@ -27,12 +63,27 @@ def state_type(plan: Plan) -> np.dtype:
         u=reals(max(1, plan.n_inputs)),
         y=reals(plan.n_outputs),
         filter=reals(filters),
+        values=reals(values),
     )
     node = struct(
-        slot="i4", samples="i4", z=reals(size), pull=reals(size), spread=factor, target=reals(plan.n_channels)
+        t="f8",
+        slot="i4",
+        samples="i4",
+        z=reals(size),
+        pull=reals(size),
+        spread=factor,
+        target=reals(plan.n_channels),
+        weight=reals(plan.n_channels),
+        fitted=reals(plan.n_outputs),
     )
-    counters = "newest nodes since_node checkpoint_age started has_covariance failures disagreements patience"
+    verdicts = "buffer_richness buffer_squares whitened_richness whitened_squares misfit"
+    counters = (
+        "newest nodes since_node checkpoint_age started has_covariance status retired failures disagreements patience"
+    )
     return struct(
+        latest="f8",
+        settings=settings_record(plan).dtype,
+        values=reals(values),
         history=(sample, (plan.history,)),
         node=(node, (plan.settings.horizon + 1,)),
         live=belief,
@@ -40,9 +91,7 @@ def state_type(plan: Plan) -> np.dtype:
         arrival=reals(size),
         guess=reals(plan.n_estimates),
         filter=reals(filters),
-        buffer_richness="f8",
-        buffer_squares="f8",
-        misfit="f8",
+        **dict.fromkeys(verdicts.split(), "f8"),
         **dict.fromkeys(counters.split(), "i4"),
     )
 

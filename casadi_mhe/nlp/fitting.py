@@ -32,7 +32,7 @@ class Fit:
     cost: float = math.nan
     misfit: float = math.nan  # the chi-square over its 99.9% limit
     freedom: int = 0  # the readings beyond those that the free unknowns use up
-    squares: float = math.nan  # of the raw output errors
+    fitted: np.ndarray | None = None  # the outputs at each node
     root: np.ndarray | None = None  # of the newest estimate's covariance, if the window determines it
 
 
@@ -94,7 +94,7 @@ class Fitter:
         program.block["affine"][:] = 0
         for index in long:
             z = window.z[index]
-            end, transition = self._motion.linearise(z, window.paths[index])
+            end, transition = window.linearised_path(index)
             program.block["affine"][index] = np.column_stack(
                 [transition - np.eye(len(z)), end - transition @ z]
             ).ravel()
@@ -104,9 +104,7 @@ class Fitter:
         plan, count, size = self._plan, window.count, self._plan.n_variables
         results = program.review(program.found["x"], program.given["p"])
         residuals, fitted, roots, *free = (result.reshape(plan.settings.horizon, -1)[:count] for result in results)
-        errors = window.y[:count] - fitted
-        errors = errors[errors == errors]
-        fit.squares = float(errors @ errors)
+        fit.fitted = fitted.copy()
         root: np.ndarray | None = roots[-1].reshape(size, size).T[: plan.n_estimates]
         if free:
             root = self._widen(roots[-1].reshape(size, size).T, *free)
@@ -114,7 +112,7 @@ class Fitter:
             if not np.abs(root).max() < 1e150:
                 return Fit(Status.SOLVER_FAILED, fit.iterations)
             fit.root = root.copy() if root.shape[1] == len(root) else square_root(root)
-        fit.freedom = len(errors) - (0 if plan.has_prior else plan.n_estimates)
+        fit.freedom = int(np.count_nonzero(~np.isnan(window.y[:count]))) - (0 if plan.has_prior else plan.n_estimates)
         if plan.covariance_kind:
             fit.misfit = self._misfit(residuals[:, : plan.n_outputs], program.disturbance_cost(), fit.freedom)
         return fit

@@ -6,16 +6,19 @@ import math
 import sys
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.plan import Plan, gap_pieces
+from ..core.values import Values
 from ..support.buffered import Buffered
 
 
 @dataclass(slots=True)
 class Sample:
+    """It is replaced, not changed, once it is in the history, so that a step can be undone."""
+
     t: float
     interval: float  # since the sample before
     pieces: int  # equal steps of about dt that cross the interval
@@ -23,6 +26,7 @@ class Sample:
     y: list[float]
     filter: list[float]  # the state of the filter on the readings, before this sample
     target: list[float]  # the readings, then the filtered readings
+    values: Values  # for this sample, and the interval that leads to it
 
     @property
     def present(self) -> list[float]:
@@ -42,23 +46,28 @@ class SampleHistory:
     def __getitem__(self, number: int) -> Sample:
         return self.samples[number - self.newest - 1]
 
+    def __setitem__(self, number: int, sample: Sample) -> None:
+        self.samples[number - self.newest - 1] = sample
+
     @property
     def oldest(self) -> int:
         return self.newest + 1 - len(self.samples)
 
-    def record(self, t: float, u: Sequence[float], y: list[float]) -> bool:
+    def record(self, t: float, u: Sequence[float], y: list[float], values: Values) -> bool:
         """Returns whether the filters stayed finite."""
         dt = self._plan.settings.dt
         interval = t - self.samples[-1].t if self.samples else dt
         if abs(interval - dt) <= 4 * sys.float_info.epsilon * abs(t):  # only t's rounding differs
             interval = dt
         self.samples.append(
-            Sample(t, interval, gap_pieces(interval, dt, self._plan.model.discrete), list(u), y, [], [])
+            Sample(t, interval, gap_pieces(interval, dt, self._plan.model.discrete), list(u), y, [], [], values)
         )
         self.newest += 1
         return self._advance_filters(self.samples[-1])
 
     def amend(self, number: int, y: Sequence[float]) -> bool:
+        for later in range(number, self.newest + 1):
+            self[later] = replace(self[later])
         sample = self[number]
         sample.y = [old if math.isnan(new) else float(new) for old, new in zip(sample.y, y, strict=True)]
         self.filter_state = sample.filter

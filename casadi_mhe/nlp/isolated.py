@@ -38,7 +38,8 @@ class Isolated(Buffered):
             stderr=subprocess.DEVNULL,
             start_new_session=True,  # Ctrl-C is for the parent to handle
         )
-        self._stop = weakref.finalize(self, _stop, self._worker)
+        self._owner = os.getpid()
+        self._stop = weakref.finalize(self, _stop, self._worker, self._owner)
         try:
             self._ask(self._job)
         except RuntimeError as error:
@@ -59,6 +60,8 @@ class Isolated(Buffered):
             raise
 
     def solve(self) -> dict[str, Any]:
+        if self._owner != os.getpid():  # a fork shares the worker and its pipes with its parent
+            self._stop()
         if not self._stop.alive:
             self._start()
         results, statistics = self._ask(self.inputs)
@@ -67,8 +70,11 @@ class Isolated(Buffered):
         return dict(statistics)
 
 
-def _stop(worker: subprocess.Popen[bytes]) -> None:
-    worker.kill()
+def _stop(worker: subprocess.Popen[bytes], owner: int) -> None:
+    if owner == os.getpid():
+        worker.kill()
+    else:
+        worker.returncode = 0  # not ours to end or to wait for
     with contextlib.suppress(OSError), worker:  # closes the pipes, and waits
         pass
 

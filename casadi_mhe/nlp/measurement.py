@@ -1,6 +1,6 @@
 """Turns a node's readings into whitened residuals.
 
-A reading is a row of (u, present, interval, targets, whitening). A missing channel has zero weight.
+A reading is a row of (u, present, interval, targets, whitening, known). A missing channel has zero weight.
 """
 
 from __future__ import annotations
@@ -23,10 +23,12 @@ class Measurement:
         present, interval = ca.SX.sym("present", plan.n_outputs), ca.SX.sym("interval")
         target = ca.SX.sym("target", channels)
         whitening = ca.SX.sym("whitening", channels, 1 if plan.noise_is_diagonal else channels)
-        reading = ca.vertcat(u, present, interval, target, ca.vec(whitening))
-        self.width, self.weights = reading.numel(), slice(reading.numel() - whitening.numel(), None)
+        known = ca.SX.sym("known", plan.stage.n_known)
+        reading = ca.vertcat(u, present, interval, target, ca.vec(whitening), known)
+        self.width, end = reading.numel(), reading.numel() - known.numel()
+        self.weights = slice(end - whitening.numel(), end)
 
-        predicted, _ = plan.stage.sense(z, u, present, interval)
+        predicted, _ = plan.stage.sense(z, u, known, present, interval)
         error = target - predicted
         residual = whitening * error if plan.noise_is_diagonal else ca.mtimes(whitening.T, error)
         cost, weight = self._loss(residual)
@@ -35,6 +37,7 @@ class Measurement:
         # Rows with unit noise for the Kalman steps, then the plain residuals and the outputs.
         rows = [gradients, weight * residual, residual, predicted[: plan.n_outputs]]
         self.rows = ca.Function("rows", [z, reading], rows, {"cse": True})
+        self.dense_rows = ca.Function("rows", [z, reading], list(map(ca.densify, rows)), {"cse": True})
         self._whitening = functools.lru_cache(maxsize=4096)(functools.partial(_whitening, plan))
 
     def _loss(self, residual: ca.SX) -> tuple[ca.SX, Any]:
@@ -48,17 +51,19 @@ class Measurement:
     def reading(self, sample: Sample, position: int) -> list[float]:
         """`position` picks the paper's W_j."""
         read = tuple(value == value for value in sample.target)
-        whitening = self._whitening(read, position if len(self._plan.output_covariance) > 1 else 0)
+        position = position if len(self._plan.output_covariance) > 1 else 0
+        whitening = self._whitening(read, position, tuple(sample.values.measurement_std.tolist()))
+        known = sample.values.vector[: self._plan.stage.n_known].tolist()
         target = [value if value == value else 0.0 for value in sample.target]
-        return [*sample.u, *read[: len(sample.y)], sample.interval, *target, *whitening]
+        return [*sample.u, *read[: len(sample.y)], sample.interval, *target, *whitening, *known]
 
 
-def _whitening(plan: Plan, read: tuple[bool, ...], position: int) -> list[float]:
+def _whitening(plan: Plan, read: tuple[bool, ...], position: int, std: tuple[float, ...]) -> list[float]:
     """The inverse Cholesky factor of the covariance of just the channels that were read, row by row."""
-    weights = np.array(read) / plan.channel_std
+    weights = np.array(read) / plan.channel_std(np.array(std))
     if plan.noise_is_diagonal:
         return weights.tolist()
     matrix, outputs = np.diag(weights), np.flatnonzero(read[: plan.n_outputs])
     block = np.ix_(outputs, outputs)
-    matrix[block] = np.linalg.inv(np.linalg.cholesky(plan.output_covariance[position][block]))
+    matrix[block] = np.linalg.inv(np.linalg.cholesky(plan.output_correlation[position][block])) * weights[outputs]
     return matrix.ravel().tolist()

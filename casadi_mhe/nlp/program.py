@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.status import Status
-from ..spec.solvers import NlpSolver
+from ..spec.solvers import Ipopt, NlpSolver
 from ..support.buffered import Buffered
 from . import backends
 from .transcription import Transcription
@@ -23,7 +23,7 @@ class Program:
         blocks = zip(transcription.shapes.items(), np.split(self.given["p"], transcription.offsets[1:-1]), strict=True)
         self.block = {name: part.reshape(shape) for (name, shape), part in blocks}
         self._z, self._w = transcription.z_index, transcription.w_index
-        self._bounded_nodes = -1
+        self.given["lbx"][:], self.given["ubx"][:] = -np.inf, np.inf
 
     def load(self, window: Window, hold: np.ndarray, weights: slice) -> None:
         """`hold` weighs the first node's distance from its start where there is no prior."""
@@ -53,26 +53,32 @@ class Program:
             block["readings"][count:, weights] = block["noise"][count - 1 :] = 0
             x[self._w[count - 1 :]], x[self._z[count:]] = 0, window.z[count - 1]
             self.given["lam_g0"][pull.size :] = self.given["lam_x0"][self._z[count:]] = 0
-        if count != self._bounded_nodes:
-            self._bounded_nodes = count
-            for name, limit, unbounded in (("lbx", plan.lower, -np.inf), ("ubx", plan.upper, np.inf)):
-                self.given[name][:] = unbounded
-                self.given[name][self._z[:count, :estimates]] = limit
+        self._load_bounds(window)
+
+    def _load_bounds(self, window: Window) -> None:
+        transcription, count = self.transcription, window.count
+        for side, (limits, unbounded) in enumerate(((self.given["lbx"], -np.inf), (self.given["ubx"], np.inf))):
+            if len(transcription.plan.bounded):
+                limits[self._z[:count, : transcription.plan.n_estimates]] = window.bounds[:count, side]
+                limits[self._z[count:]] = unbounded
+            if transcription.diagonal and isinstance(self._options, Ipopt):
+                # Any noise may be switched on later, so each has a w. IPOPT drops those that are fixed.
+                limits[self._w] = np.where(self.block["noise"] == 0, 0, unbounded)
 
     def _load_paths(self, window: Window) -> None:
-        """Padding repeats real inputs, where the model is known to be finite, with a step of zero."""
+        """Padding repeats real inputs and values, where the model is known to be finite, with a step of zero."""
         transcription, plan = self.transcription, self.transcription.plan
-        paths = self.block["paths"].reshape(len(self._w), transcription.pieces, plan.n_inputs + plan.n_outputs + 2)
+        width, step = transcription.piece.numel_in(1), plan.n_inputs
+        paths = self.block["paths"].reshape(len(self._w), transcription.pieces, width)
         if sum(map(len, window.paths)) == paths.shape[0] * paths.shape[1] > 0 and not transcription.affine:
-            np.concatenate(window.paths, out=paths.reshape(-1, paths.shape[2]))
+            paths.reshape(-1, width)[:] = np.concatenate(window.paths)[:, :width]
             return
-        paths[:] = 0
-        paths[:, :, -1] = plan.settings.dt
-        paths[:, :, : plan.n_inputs] = window.reading[window.count - 1, : plan.n_inputs]
+        paths[:] = window.resting_piece()[:width]
         for padded, path in zip(paths, window.paths, strict=False):
-            padded[:, : plan.n_inputs] = path[-1, : plan.n_inputs]
+            padded[:] = path[-1, :width]
+            padded[:, step : step + 1 + plan.n_outputs] = 0
             if len(path) <= transcription.pieces:
-                padded[: len(path)] = path
+                padded[: len(path)] = path[:, :width]
 
     def solve(self, window: Window) -> tuple[Status, int]:
         try:
@@ -85,7 +91,9 @@ class Program:
         window.z[:count] = x[self._z[:count]]
         window.pull[:count] = self.found["lam_g"].reshape(-1, plan.n_variables)[:count] / 2
         if len(plan.bounded):
-            window.z[:count, : plan.n_estimates] = plan.clip(window.z[:count, : plan.n_estimates])
+            window.z[:count, : plan.n_estimates] = np.clip(
+                window.z[:count, : plan.n_estimates], window.bounds[:count, 0], window.bounds[:count, 1]
+            )
             window.push[:count] = self.found["lam_x"][self._z[:count]]
         return status, iterations
 

@@ -25,7 +25,8 @@ def leave_bounds_if_stuck(plan: Plan, window: Window, fitter: Fitter, fit: Fit, 
         return fit
     first = window.z[0, : plan.n_estimates]
     std = np.linalg.norm(window.root[0, : plan.n_estimates], axis=1) if plan.has_prior else plan.typical
-    push = std * (first - plan.lower < _ON_BOUND * std) - std * (plan.upper - first < _ON_BOUND * std)
+    lower, upper = window.bounds[0]
+    push = std * (first - lower < _ON_BOUND * std) - std * (upper - first < _ON_BOUND * std)
     if not push.any():
         return fit
     before = window.nodes.copy()

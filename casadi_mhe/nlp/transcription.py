@@ -31,9 +31,9 @@ class Transcription:
     def __init__(self, plan: Plan, piece: ca.Function, measurement: Measurement, pieces: int, affine: bool) -> None:
         self.plan, self.pieces, self.affine, self._measurement = plan, pieces, affine, measurement
         size, estimates, horizon = plan.n_variables, plan.n_estimates, plan.settings.horizon
-        # Over a single piece the noise is diagonal, and only the variables that have any need a w.
+        # Over a single piece the noise is diagonal, and the filter states need no w.
         self.diagonal = pieces == 1 and not affine
-        self.noisy = np.flatnonzero(plan.process_std) if self.diagonal else np.arange(size * plan.has_process_noise)
+        self.noisy = np.arange((estimates if self.diagonal else size) * plan.has_process_noise)
         stage_width = len(self.noisy) + size
         self.x = ca.MX.sym("x", estimates + size + (horizon - 1) * stage_width)
         first_w, first_z, rest = ca.vertsplit(self.x, [0, estimates, estimates + size, self.x.numel()])
@@ -57,7 +57,7 @@ class Transcription:
         parts = zip(self.shapes.items(), ca.vertsplit(self.p, self.offsets), strict=True)
         self._block = block = {name: ca.reshape(part, shape[1], shape[0]) for (name, shape), part in parts}
 
-        self._piece = piece
+        self.piece = piece
         gaps = [first_z - block["arrival"] - ca.mtimes(block["arrival_root"].T, first_w)]
         if horizon > 1:
             landing = self._landing().map(horizon - 1)
@@ -89,13 +89,13 @@ class Transcription:
         size = self.plan.n_variables
         z, w = ca.MX.sym("z", size), ca.MX.sym("w", len(self.noisy))
         path, noise, affine = self._interval_symbols()
-        end = self._piece.fold(self.pieces)(z, ca.reshape(path, -1, self.pieces))
+        end = self.piece.fold(self.pieces)(z, ca.reshape(path, -1, self.pieces))
         if self.affine:
             end += ca.mtimes(ca.reshape(affine, size + 1, size).T, ca.vertcat(z, 1))
         if len(self.noisy):
             end += ca.mtimes(self._noise_root(noise), w)
         landing = ca.Function("landing", [z, w, path, noise, affine], [end])
-        return landing.expand() if self.pieces * self._piece.n_instructions() <= _LARGEST_EXPANDED / 4 else landing
+        return landing.expand() if self.pieces * self.piece.n_instructions() <= _LARGEST_EXPANDED / 4 else landing
 
     def gauss_newton_hessian(self, upper_only: bool) -> ca.Function:
         """Stands in for the Hessian of the Lagrangian. A trace of damping keeps it regular."""
@@ -153,7 +153,7 @@ class Transcription:
 
     def _transition(self, z: ca.MX, path: ca.MX, affine: ca.MX) -> ca.MX:
         size = self.plan.n_variables
-        _, jacobians = with_jacobian(self._piece).mapaccum(self.pieces)(z, ca.reshape(path, -1, self.pieces))
+        _, jacobians = with_jacobian(self.piece).mapaccum(self.pieces)(z, ca.reshape(path, -1, self.pieces))
         transition, *later = ca.horzsplit(jacobians, size)
         for jacobian in later:
             transition = ca.mtimes(jacobian, transition)

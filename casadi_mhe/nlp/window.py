@@ -7,10 +7,11 @@ import numpy as np
 
 from ..core import roots
 from ..core.plan import Plan
+from ..core.values import Values
 from ..support.buffered import Buffered
 from .history import SampleHistory
 from .measurement import Measurement
-from .motion import Belief, Motion
+from .motion import Belief, Motion, values_of_piece
 
 
 class Window:
@@ -25,22 +26,54 @@ class Window:
         self._plan, self._history, self._motion, self._measurement = plan, history, motion, measurement
         size = plan.n_variables
         shapes = {"z": (size,), "pull": (size,), "push": (size,), "root": (size, size)}
-        shapes |= {"reading": (measurement.width,), "y": (plan.n_outputs,), "number": ()}
+        shapes |= {"reading": (measurement.width,), "y": (plan.n_outputs,), "number": (), "t": ()}
+        shapes |= {"bounds": (2, plan.n_estimates), "fitted": (plan.n_outputs,)}
         fields = [(name, "i8" if name == "number" else "f8", shape) for name, shape in shapes.items()]
-        self.nodes = np.zeros(plan.settings.horizon + 1, fields)
-        self.z, self.pull, self.push, self.root, self.reading, self.y, self.number = (self.nodes[n] for n in shapes)
-        self.count = 0
+        self.nodes = nodes = np.zeros(plan.settings.horizon + 1, fields)
+        self.z, self.pull, self.push, self.root = nodes["z"], nodes["pull"], nodes["push"], nodes["root"]
+        self.number, self.t, self.y, self.reading = nodes["number"], nodes["t"], nodes["y"], nodes["reading"]
+        self.bounds, self.fitted = nodes["bounds"], nodes["fitted"]
+        self.count, self.retired = 0, False
         self.paths: list[np.ndarray] = []  # from each node to the next
         self.arrival = np.zeros(size)
-        self._arrival_step = Buffered(self._arrival_function())
+        self._arrival_step, self._rows = Buffered(self._arrival_function()), Buffered(measurement.dense_rows)
 
     @property
     def newest(self) -> int:
         return int(self.number[self.count - 1])
 
+    def values(self, index: int) -> Values:
+        return self._history[self.number[index]].values
+
+    def linearised_readings(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients of a node's channels as rows with unit noise, and its fitted outputs."""
+        gradients, _, _, fitted = self._rows(self.z[index], self.reading[index])
+        return gradients.reshape(self._plan.n_variables, -1).T.copy(), fitted.copy()
+
+    def linearised_path(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where a node lands at the time of the next, and the Jacobian of that."""
+        return self._motion.linearise(self.z[index], self.paths[index])
+
+    def resting_piece(self) -> list[float]:
+        """Padding after the newest node."""
+        plan, sample = self._plan, self._history[self.newest]
+        return [
+            *sample.u,
+            *[0.0] * (1 + plan.n_outputs),
+            plan.settings.dt,
+            *values_of_piece(plan, *[sample.values] * 2),
+        ]
+
+    def retire(self, fitted: np.ndarray, smoothed_roots: np.ndarray) -> None:
+        """The adaptive policy has waited so long that the history is about to lose the first node's sample.
+
+        The next solve will open a new window, so the nodes can keep their results in place of their noise.
+        """
+        self.fitted[: self.count], self.root[: self.count], self.retired = fitted, smoothed_roots, True
+
     def open(self, number: int, prior: Belief) -> None:
         """Begin a window of one node, given the belief there before its readings."""
-        self.count, self.paths = 0, []
+        self.count, self.paths, self.retired = 0, [], False
         self._new_node(number, prior.mean)
         self.arrival = self.z[0].copy()
         self.set_prior_root(prior.root * self._plan.has_prior)
@@ -88,7 +121,7 @@ class Window:
         """Start a node afresh from an estimate, with directly measured states at their readings."""
         plan, sample = self._plan, self._history[self.number[index]]
         readings = np.append(sample.y, np.nan)[plan.measured_by]
-        self.z[index] = [*plan.clip(np.where(np.isnan(readings), estimate, readings)), *sample.filter]
+        self.z[index] = [*sample.values.clip(np.where(np.isnan(readings), estimate, readings)), *sample.filter]
         self.pull[index] = self.push[index] = 0
 
     def predicted(self, index: int, number: int) -> np.ndarray | None:
@@ -113,7 +146,8 @@ class Window:
     def _new_node(self, number: int, mean: np.ndarray) -> None:
         index = self.count
         self.count += 1
-        self.number[index] = number
+        self.number[index], self.t[index] = number, self._history[number].t
+        self.bounds[index] = self.values(index).bounds
         # Filter states start from the filter on the readings, which on exact data are the true ones.
         self.z[index] = [*mean, *self._history[number].filter]
         self.pull[index] = 0
@@ -131,7 +165,7 @@ class Window:
     def _update_arrival(self) -> None:
         if len(self._plan.output_covariance) > 1:
             self._read(0)
-        end, transition = self._motion.linearise(self.z[0], self.paths[0])
+        end, transition = self.linearised_path(0)
         arguments = self.z[0], self.reading[0], self.arrival, self.root[0].T, end, transition.T, self.root[1].T
         arrival, root = self._arrival_step(*arguments)
         self.arrival, self.root[1] = arrival.copy(), root.T

@@ -12,6 +12,7 @@ import casadi as ca
 from ..support import validation
 from ..support.errors import InputError
 from .tracing import closed_function, elements, scalar, trace
+from .travelling import TracedFunction, TracedRecursion
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,27 @@ class Filter(OutputFilter):
         initial = validation.sequence("initial", self.initial, "[0.0]")
         validation.whole("the length of initial", len(initial), 1, 2**31)
         validation.assign(self, initial=tuple(validation.finite("initial", value) for value in initial))
-        arguments = [ca.SX.sym("xf", len(initial)), ca.SX.sym("y"), ca.SX.sym("interval")]
-        closed_function("the filter", arguments, ca.vertcat(*self._advance(*arguments)))
+        self._traced()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the traced functions in place of the user's."""
+        return vars(self) | self._traced()
+
+    def __copy__(self) -> Filter:
+        return self
+
+    def __deepcopy__(self, _: Any) -> Filter:
+        return self
+
+    def _traced(self) -> dict[str, TracedFunction]:
+        arguments = [ca.SX.sym("xf", len(self.initial)), ca.SX.sym("y"), ca.SX.sym("interval")]
+        return {
+            "gamma": TracedRecursion(closed_function("the filter", arguments, self._advance(*arguments)[0])),
+            "beta": TracedFunction(closed_function("the filter", arguments[:1], self._output(arguments[0]))),
+        }
+
+    def _output(self, state: ca.SX) -> ca.SX:
+        return scalar("the result of beta", trace("beta(xf)", self.beta, state))
 
     def _start(self) -> Sequence[float]:
         return self.initial
@@ -103,7 +123,7 @@ class Filter(OutputFilter):
                 f"{len(self.initial)} in initial"
             )
         following = ca.vertcat(*(scalar("the result of gamma", entry) for entry in entries))
-        return following, scalar("the result of beta", trace("beta(xf)", self.beta, following))
+        return following, self._output(following)
 
 
 def _needs_interval(gamma: Callable[..., Any]) -> bool:

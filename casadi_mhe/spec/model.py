@@ -11,6 +11,7 @@ import casadi as ca
 from ..support import limits, validation
 from ..support.errors import InputError
 from .tracing import Symbols, closed_function, elements, scalar, trace
+from .travelling import TracedEquations
 
 _RESULT_COLUMNS = ("t", "solved", "status")
 
@@ -56,6 +57,20 @@ class Model:
             _dynamics=closed_function("dynamics(x, u, p)", vectors, ca.vertcat(*dynamics)),
             _outputs=closed_function("outputs(x, u, p)", vectors, ca.vertcat(*outputs.values())),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the traced equations in place of the user's functions."""
+        arguments = self.states, self.inputs, tuple(self.parameters)
+        return vars(self) | {
+            "dynamics": TracedEquations(self._dynamics, arguments, self.states),
+            "outputs": TracedEquations(self._outputs, arguments, self.output_names),
+        }
+
+    def __copy__(self) -> Model:
+        return self
+
+    def __deepcopy__(self, _: Any) -> Model:
+        return self
 
     def _check_names(self) -> None:
         names = validation.names("the model", [*self.states, *self.inputs, *self.parameters])

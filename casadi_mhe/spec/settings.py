@@ -16,6 +16,7 @@ from .robust import Huber, Multistart
 from .solvers import Ipopt, Solver
 
 Spread = Mapping[str, float] | float | None
+SMALLEST_STD, LARGEST_STD = 1e-100, 1e100  # so that their squares and ratios stay in range
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +56,7 @@ class Settings:
             process_std=spread("process_std", self.process_std, validation.non_negative),
             measurement_std=spread("measurement_std", self.measurement_std, validation.positive),
             measurement_weights=_weights(self.measurement_weights, self.horizon),
-            bounds=validation.by_name("bounds", self.bounds, _bound),
+            bounds=validation.by_name("bounds", self.bounds, bound),
             filters=validation.sequence("filters", self.filters, "[DirtyDerivative(0.1)]"),
         )
         for item in self.filters:
@@ -84,8 +85,8 @@ def spread(what: str, value: Any, rule: Callable[[str, Any], float]) -> Spread:
     """Standard deviations: by name, or one number for all."""
 
     def squarable(name: str, std: Any) -> float:
-        if rule(name, std) != 0 and not 1e-100 <= std <= 1e100:
-            raise InputError(f"{name} is {std!r}, but must be between 1e-100 and 1e100")
+        if rule(name, std) != 0 and not SMALLEST_STD <= std <= LARGEST_STD:
+            raise InputError(f"{name} is {std!r}, but must be between {SMALLEST_STD:g} and {LARGEST_STD:g}")
         return float(std)
 
     if value is None:
@@ -95,7 +96,7 @@ def spread(what: str, value: Any, rule: Callable[[str, Any], float]) -> Spread:
     return validation.by_name(what, value, squarable) or None
 
 
-def _bound(what: str, value: Any) -> tuple[float | None, float | None]:
+def bound(what: str, value: Any) -> tuple[float | None, float | None]:
     pair = validation.sequence(what, value, "(0.0, None)")
     if len(pair) != 2:
         raise InputError(f"{what} is {value!r}, but must be (lower, upper), with None for no bound")

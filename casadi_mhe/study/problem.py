@@ -16,6 +16,7 @@ from ..spec.settings import Settings, Spread, spread
 from ..support import validation
 from ..support.errors import InputError
 from ..support.files import PathLike
+from ..support.packed import Packed
 
 Signal = float | Callable[[float], float]
 DEFAULT_VARIANT = "default"
@@ -45,6 +46,19 @@ class Scenario:
             measurement_std=spread("measurement_std", self.measurement_std, validation.non_negative),
             process_std=spread("process_std", self.process_std, validation.non_negative),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain pickle cannot carry a lambda."""
+        return vars(self) | {
+            name: validation.FrozenMap({k: Packed.of(v) if callable(v) else v for k, v in getattr(self, name).items()})
+            for name in ("parameters", "inputs")
+        }
+
+    def __copy__(self) -> Scenario:
+        return self
+
+    def __deepcopy__(self, _: Any) -> Scenario:
+        return self
 
 
 def _signal(what: str, value: Any) -> Signal:

@@ -12,7 +12,8 @@ import numpy as np
 class Log:
     """`y` and `u` are samples x channels, in the model's order. `truth` is for scoring only.
 
-    `notes` says what the reader assumed or left out.
+    `std`, if there is one, is each reading's noise, with NaN for the usual. `notes` says what the reader assumed or
+    left out.
     """
 
     t: np.ndarray
@@ -20,10 +21,12 @@ class Log:
     u: np.ndarray
     truth: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    std: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.t)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Log:
         truth = {name: values[rows] for name, values in self.truth.items()}
-        return Log(t=self.t[rows], y=self.y[rows], u=self.u[rows], truth=truth, notes=self.notes)
+        std = None if self.std is None else self.std[rows]
+        return Log(t=self.t[rows], y=self.y[rows], u=self.u[rows], truth=truth, notes=self.notes, std=std)

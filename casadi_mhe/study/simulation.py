@@ -43,9 +43,9 @@ def simulate(problem: Problem, seed: int = 0) -> Log:
     x = np.array([scenario.initial[name] for name in model.states])
     for index, row in enumerate(truth):
         row[:states] = x
-        y[index] = outputs(row, u[index])[0]
+        y[index] = outputs(row, u[index], ())[0]
         for _ in range(settings.substeps):
-            x = flow(np.concatenate([x, row[states:]]), u[index], settings.dt / settings.substeps)[0]
+            x = flow(np.concatenate([x, row[states:]]), u[index], (), settings.dt / settings.substeps)[0]
         x = x + disturbances[index]
     finite = np.isfinite(np.hstack([truth, y])).all(axis=1)
     if not finite.all():

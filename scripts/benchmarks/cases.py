@@ -84,17 +84,21 @@ class Case:
 
     def next_state(self, z: ca.SX) -> ca.SX:
         """The same RK4 step as ours."""
-        return ca.vertcat(self.plan.stage.flow(z, [], self.plan.settings.dt), z[self.plan.n_states :, 0])
+        return ca.vertcat(
+            self.plan.stage.flow(z, [], self.plan.known, self.plan.settings.dt), z[self.plan.n_states :, 0]
+        )
 
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next state and its Jacobian."""
-        following, jacobian = (part.full() for part in self.plan.stage.flow_kernel(z, [], self.plan.settings.dt))
+        following, jacobian = (
+            part.full() for part in self.plan.stage.flow_kernel(z, [], self.plan.known, self.plan.settings.dt)
+        )
         return np.append(following, z[len(following) :]), np.vstack([jacobian, np.eye(len(z))[len(following) :]])
 
     def output_matrix(self) -> np.ndarray:
         """Every case's outputs are linear."""
         z = ca.SX.sym("z", self.plan.n_estimates)
-        return ca.evalf(ca.jacobian(self.plan.stage.outputs(z, []), z)).full()
+        return ca.evalf(ca.jacobian(self.plan.stage.outputs(z, [], self.plan.known), z)).full()
 
 
 # One pass over the log: the time of each step from `first` on, and the estimates.

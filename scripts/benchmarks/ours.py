@@ -45,11 +45,12 @@ def floor(case: Case, vectors: bool = False) -> Pass:
     files["floor.c"] = Path(__file__).with_name("floor.c").read_text()
     library = load_library(files, {**units, "floor.c": ["-DFLOOR_HAS_LANES"] if vectors else []})
     library.floor_seconds.restype = ctypes.c_double
+    known, dt = ctypes.c_void_p(case.plan.known.ctypes.data), ctypes.c_double(case.problem.settings.dt)
     nodes = np.ascontiguousarray(case.start)
 
     def one_pass() -> tuple[np.ndarray, np.ndarray]:
         windows = (nodes[end - case.plan.span :] for end in range(case.first, len(nodes)))
-        times = [library.floor_seconds(ctypes.c_void_p(window.ctypes.data)) for window in windows]
+        times = [library.floor_seconds(ctypes.c_void_p(window.ctypes.data), known, dt) for window in windows]
         return np.array(times), np.full_like(nodes, np.nan)
 
     return one_pass

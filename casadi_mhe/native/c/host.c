@@ -22,13 +22,17 @@
 #include "mhe_bounds.c"
 #include "mhe_config.c"
 #include "mhe_factor.c"
+#include "mhe_forecast.c"
 #include "mhe_free.c"
 #include "mhe_interval.c"
 #include "mhe_measure.c"
 #include "mhe_restart.c"
+#include "mhe_result.c"
+#include "mhe_smooth.c"
 #include "mhe_solve.c"
 #include "mhe_status.c"
 #include "mhe_sweep.c"
+#include "mhe_values.c"
 #include "mhe_window.c"
 
 typedef struct {
@@ -45,6 +49,7 @@ typedef struct {
 /* One block of memory, so that a step from Python is a call with one argument. */
 typedef struct {
     host_sample sample;
+    double std[MHE_N_OUTPUTS];
     host_row row;
     mhe_estimator estimator;
 } host_block;
@@ -64,38 +69,57 @@ static int64_t host_nanoseconds(void) {
 
 HOST_API int64_t host_block_size(void) { return sizeof(host_block); }
 HOST_API int64_t host_state_size(void) { return sizeof(mhe_state); }
-HOST_API void host_init(host_block *block) { mhe_init(&block->estimator); }
+HOST_API int64_t host_result_size(void) { return sizeof(mhe_result); }
+HOST_API void host_init(host_block *block, const mhe_settings *settings) { mhe_start(&block->estimator, settings); }
 
-/* Returns the last status. A refused sample ends the run. */
-HOST_API int host_run(host_block *block, const host_sample *samples, host_row *rows, int64_t count) {
+static void host_write(host_row *row, const mhe_result *now, double seconds) {
+    row->t = now->t;
+    row->status = now->status;
+    row->solved = now->solved;
+    row->iterations = now->iterations;
+    row->cost = now->cost;
+    row->richness = now->richness;
+    row->residual = now->residual;
+    row->misfit = now->misfit;
+    row->restarted = now->restarted;
+    row->covariance_kind = now->covariance_kind;
+    row->step_time = seconds;
+    row->solve_time = now->solved ? seconds : 0;
+    memcpy(row->x, now->x, sizeof row->x);
+    memcpy(row->predicted, now->predicted, sizeof row->predicted);
+    memcpy(row->covariance, now->covariance, sizeof row->covariance);
+}
+
+/* Returns the last status. A refused sample ends the run. `std` may be NULL. */
+HOST_API int host_run(host_block *block, const host_sample *samples, const double *std, host_row *rows, int64_t count) {
     mhe_status status = MHE_OK;
     int64_t start = host_nanoseconds();
     for (int64_t k = 0; k < count && status < MHE_BAD_INPUT; ++k) {
-        host_row *row = &rows[k];
+        const double *u = samples[k].values, *y = u + MHE_N_INPUTS;
         mhe_result now;
-        status = mhe_step(&block->estimator, samples[k].t, samples[k].values, samples[k].values + MHE_N_INPUTS, &now);
-        row->t = samples[k].t;
-        row->status = now.status;
-        row->solved = now.solved;
-        row->iterations = now.iterations;
-        row->cost = now.cost;
-        row->richness = now.richness;
-        row->residual = now.residual;
-        row->misfit = now.misfit;
-        row->restarted = now.restarted;
-        row->covariance_kind = now.covariance_kind;
-        memcpy(row->x, now.x, sizeof row->x);
-        memcpy(row->predicted, now.predicted, sizeof row->predicted);
-        memcpy(row->covariance, now.covariance, sizeof row->covariance);
+        status = mhe_step_with_std(&block->estimator, samples[k].t, u, y, std ? std + k * MHE_N_OUTPUTS : NULL, &now);
         const int64_t end = host_nanoseconds();
-        row->step_time = 1e-9 * (double)(end - start);
-        row->solve_time = now.solved ? row->step_time : 0;
+        host_write(&rows[k], &now, 1e-9 * (double)(end - start));
         start = end;
     }
     return status;
 }
 
-HOST_API int host_step(host_block *block) { return host_run(block, &block->sample, &block->row, 1); }
+HOST_API int host_step(host_block *block) { return host_run(block, &block->sample, NULL, &block->row, 1); }
+HOST_API int host_step_with_std(host_block *block) { return host_run(block, &block->sample, block->std, &block->row, 1); }
+
+/* Each takes room for its results, and returns how many rows it wrote. */
+HOST_API int host_window(host_block *block, mhe_result *results, host_row *rows) {
+    const int count = mhe_window(&block->estimator, results);
+    for (int k = 0; k < count; ++k) host_write(&rows[k], &results[k], 0);
+    return count;
+}
+
+HOST_API int host_forecast(host_block *block, mhe_result *results, host_row *rows, int count, const double *u) {
+    if (mhe_forecast(&block->estimator, count, u, results) >= MHE_BAD_INPUT) return 0;
+    for (int k = 0; k < count; ++k) host_write(&rows[k], &results[k], 0);
+    return count;
+}
 
 HOST_API int host_amend(host_block *block) {
     return mhe_amend(&block->estimator, block->sample.t, block->sample.values + MHE_N_INPUTS);

@@ -1,7 +1,8 @@
 /* Linearises four intervals at once, where each is a single RK4 step. Only the local build has this. */
 #include "mhe_internal.h"
 
-void host_flow(const mhe_pack *z, const mhe_pack *u, const mhe_pack *step, mhe_pack *states, mhe_pack *jacobian);
+void host_flow(const mhe_pack *z, const mhe_pack *u, const mhe_pack *values, const mhe_pack *step, mhe_pack *states,
+               mhe_pack *jacobian);
 
 #define HOST_GATHER(array, field) ((mhe_pack){array[0]field, array[1]field, array[2]field, array[3]field})
 
@@ -19,7 +20,9 @@ static int host_linearise_lanes(mhe_estimator *e, int first) {
     const mhe_pack step = HOST_GATHER(to, ->interval);
     for (int i = 0; i < MHE_NZ; ++i) z[i] = HOST_GATHER(node, .z[i]);
     for (int i = 0; i < MHE_N_INPUTS; ++i) u[i] = HOST_GATHER(from, ->u[i]);
-    host_flow(z, u, &step, states, jacobian);
+    mhe_pack values[MHE_ROOM(MHE_N_KNOWN)] = {{0}};
+    for (int i = 0; i < MHE_N_KNOWN; ++i) values[i] = HOST_GATHER(to, ->values[i]);
+    host_flow(z, u, values, &step, states, jacobian);
     for (int lane = 0; lane < 4; ++lane) {
         mhe_stage *stage = &e->work.stage[first + lane];
         if (MHE_NZ > MHE_N_STATES) mhe_identity(&stage->transition);

@@ -65,6 +65,7 @@ typedef struct {
     int iterations; /* of that solve */
     int consistent; /* the window's residuals agree with the stated noise: misfit is not above 1 */
     int restarted;  /* a restart from the prior was tried at this sample */
+    double t;       /* the sample's time */
 } mhe_result;
 
 /* The bytes that one estimator needs. */
@@ -80,9 +81,35 @@ void mhe_init(mhe_estimator *estimator);
 mhe_status mhe_step(mhe_estimator *estimator, double t, const mhe_real *u, const mhe_real *y,
                     mhe_result *result);
 
+/* The same with this sample's own sensor noise: MHE_N_OUTPUTS standard deviations, with NaN for the usual one. */
+mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real *u, const mhe_real *y,
+                             const mhe_real *std, mhe_result *result);
+
 /* Supply late readings for the sample at time t, which must still be in the window, and solve again.
  * y has MHE_N_OUTPUTS values; NaN leaves that reading as it was. */
 mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y);
+
+/* Each changes one value, for the next sample and the interval that leads to it, and all after. Samples already
+ * taken keep the values that they had. The indices are the MHE_Y_, MHE_X_ and MHE_P_ constants.
+ *
+ * They return MHE_OK, or MHE_BAD_INPUT for an index or value out of range, or for a kind of noise or a bound that
+ * the exported settings do not have. Pass -INFINITY or INFINITY for a side that has no bound. */
+mhe_status mhe_set_measurement_std(mhe_estimator *estimator, int output, mhe_real std);
+mhe_status mhe_set_process_std(mhe_estimator *estimator, int estimate, mhe_real std);
+mhe_status mhe_set_bounds(mhe_estimator *estimator, int estimate, mhe_real lower, mhe_real upper);
+mhe_status mhe_set_parameter(mhe_estimator *estimator, int parameter, mhe_real value);
+
+/* Set a first guess, within its bounds: after mhe_init and before the first sample. Later on, it only changes
+ * where a restart begins. */
+mhe_status mhe_set_guess(mhe_estimator *estimator, int estimate, mhe_real value);
+
+/* The nodes, oldest first, each given all the window's readings; `predicted` has its fitted outputs. `nodes` needs
+ * room for MHE_HORIZON. Returns how many there are. It works in the estimator's scratch, and changes no estimate. */
+int mhe_window(mhe_estimator *estimator, mhe_result *nodes);
+
+/* The next `count` samples, MHE_DT apart, by the model alone. Row k of u, of MHE_N_INPUTS values, is what mhe_step
+ * would be given then; NULL holds the last inputs. Returns the last result's status, or MHE_BAD_INPUT. */
+mhe_status mhe_forecast(const mhe_estimator *estimator, int count, const mhe_real *u, mhe_result *results);
 
 /* A snapshot is plain bytes, fit for flash or a file. mhe_restore refuses one that is damaged or that comes
  * from another export, and otherwise goes on exactly where mhe_save left off. */
@@ -96,6 +123,7 @@ const char *mhe_status_message(mhe_status status);
 extern const char *const mhe_estimate_names[];
 extern const char *const mhe_input_names[];
 extern const char *const mhe_output_names[];
+extern const char *const mhe_parameter_names[];
 
 #ifdef __cplusplus
 }

@@ -3,16 +3,9 @@
 
 #define MHE_TIME_MATCH 1e-3 /* of dt */
 
-/* Samples from the first node to the newest sample. After a long wait the history no longer holds them all. */
-static int mhe_reach(const mhe_state *s) {
-    int reach = s->since_node;
-    for (int j = 1; j < s->nodes; ++j) reach += s->node[j].samples;
-    return reach;
-}
-
 /* The age of the sample nearest to t, or -1 if none matches. */
 static int mhe_find(const mhe_state *s, double t, int oldest) {
-    double nearest = MHE_TIME_MATCH * MHE_DT + 4 * DBL_EPSILON * fabs(t);
+    double nearest = MHE_TIME_MATCH * s->settings.dt + 4 * DBL_EPSILON * fabs(t);
     int found = -1;
     for (int age = 0; age <= oldest; ++age) {
         const double distance = fabs(s->history[mhe_slot(s->newest, -age)].t - t);
@@ -33,11 +26,11 @@ static mhe_status mhe_solve_again(mhe_estimator *e) {
         mhe_filter_readings(&s->history[s->node[j].slot], unused, s->node[j].target);
         if (MHE_N_FILTER_STATES && j > 0) mhe_interval_noise(s, j);
     }
-    const mhe_status status = mhe_solve(e, MHE_MAX_ITERATIONS);
+    const mhe_status status = mhe_solve(e, s->settings.max_iterations);
     if (!mhe_status_usable(status)) return status;
     const mhe_belief before = s->live;
     const int had_covariance = s->has_covariance;
-    mhe_window_adopt(e);
+    mhe_window_adopt(e, status);
     for (int age = waited; age > 0; --age) {
         if (!mhe_propagate(s, mhe_slot(s->newest, -age), 1, s->live.mean, s->has_covariance ? &s->live.spread : NULL)) {
             s->live = before;
@@ -57,7 +50,7 @@ mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i)
         if (mhe_is_infinite_reading(y[i])) return MHE_BAD_INPUT;
     if (s->newest < 0 || !isfinite(t)) return MHE_NO_SUCH_SAMPLE;
-    const int reach = mhe_reach(s), waited = s->since_node < MHE_HISTORY ? s->since_node : MHE_HISTORY;
+    const int reach = mhe_window_reach(s), waited = s->since_node < MHE_HISTORY ? s->since_node : MHE_HISTORY;
     const int oldest = s->nodes == 0 ? -1 : reach < MHE_HISTORY ? reach : waited - 1;
     const int age = mhe_find(s, t, oldest);
     if (age < 0) return oldest < 0 || t < s->history[mhe_slot(s->newest, -oldest)].t ? MHE_TOO_OLD : MHE_NO_SUCH_SAMPLE;

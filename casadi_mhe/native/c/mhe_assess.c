@@ -4,11 +4,13 @@
 #define MHE_NORMAL_QUANTILE MHE_REAL(3.0902) /* 99.9% */
 #define MHE_OUTLIER_CAP 3 /* under Huber's loss outliers are expected, so each counts as this many sigma */
 
-/* The squared distance over the outputs that both have. */
-static mhe_real mhe_distance_squared(const mhe_real *a, const mhe_real *b) {
+/* The squared distance over the outputs that both have. With `values`, each counts in its own std. */
+static mhe_real mhe_distance_squared(const mhe_real *a, const mhe_real *b, const mhe_real *values) {
     mhe_real sum = 0;
-    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
-        if (!isnan(a[i] - b[i])) sum += (a[i] - b[i]) * (a[i] - b[i]);
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        const mhe_real difference = values ? (a[i] - b[i]) / values[MHE_AT_STD + i] : a[i] - b[i];
+        if (!isnan(difference)) sum += difference * difference;
+    }
     return sum;
 }
 
@@ -23,7 +25,7 @@ static int mhe_freedom(const mhe_estimator *e) {
  * channels repeat the readings' noise, so they are left out. */
 mhe_real mhe_misfit(const mhe_estimator *e) {
     if (!MHE_COVARIANCE_KIND) return NAN;
-    const mhe_real cap = MHE_HAS_HUBER ? mhe_max(MHE_HUBER, MHE_OUTLIER_CAP) : INFINITY;
+    const mhe_real cap = MHE_HAS_HUBER ? mhe_max(e->state.settings.huber, MHE_OUTLIER_CAP) : INFINITY;
     mhe_real chi_square = e->work.disturbance_cost;
     const int freedom = mhe_freedom(e);
     for (int j = 0; j < e->state.nodes; ++j) {
@@ -36,16 +38,24 @@ mhe_real mhe_misfit(const mhe_estimator *e) {
     return chi_square / (count * root * root * root);
 }
 
-/* The buffer's share of delta_k and d_V, and its misfit. They hold until the next solve. */
+/* The buffer's share of delta_k and of d_V squared. */
+static inline void mhe_assess_buffer(const mhe_estimator *e, int whitened, mhe_real *richness, mhe_real *squares) {
+    const mhe_state *s = &e->state;
+    mhe_real changes = 0, errors = 0;
+    for (int j = 0; j < s->nodes; ++j) {
+        const mhe_real *values = whitened ? mhe_node_values(s, j) : NULL;
+        errors += mhe_distance_squared(s->node[j].target, e->work.stage[j].fitted, values);
+        if (j > 0) changes += mhe_sqrt(mhe_distance_squared(s->node[j].target, s->node[j - 1].target, values));
+    }
+    *richness = changes;
+    *squares = errors;
+}
+
+/* The verdicts on a solved window, which hold until the next solve. */
 void mhe_assess(mhe_estimator *e) {
     mhe_state *s = &e->state;
-    mhe_real richness = 0, squares = 0;
-    for (int j = 0; j < s->nodes; ++j) {
-        squares += mhe_distance_squared(s->node[j].target, e->work.stage[j].fitted);
-        if (j > 0) richness += mhe_sqrt(mhe_distance_squared(s->node[j].target, s->node[j - 1].target));
-    }
-    s->buffer_richness = richness;
-    s->buffer_squares = squares;
+    mhe_assess_buffer(e, 0, &s->buffer_richness, &s->buffer_squares);
+    if (MHE_ADAPTIVE) mhe_assess_buffer(e, 1, &s->whitened_richness, &s->whitened_squares);
     /* A growing window with no reading to spare fits anything, so it cannot lift an earlier doubt. */
     if (!(s->misfit > 1 && s->nodes < MHE_HORIZON && mhe_freedom(e) < 1)) s->misfit = mhe_misfit(e);
 }
@@ -53,7 +63,21 @@ void mhe_assess(mhe_estimator *e) {
 /* delta_k and d_V with the newest sample as the candidate. */
 void mhe_assess_candidate(const mhe_state *s, mhe_result *result) {
     const mhe_real *y = s->history[s->newest].y;
-    const mhe_real error = mhe_distance_squared(y, result->predicted);
-    result->richness = s->nodes ? s->buffer_richness + mhe_sqrt(mhe_distance_squared(y, s->node[0].target)) : 0;
+    const mhe_real error = mhe_distance_squared(y, result->predicted, NULL);
+    result->richness = s->nodes ? s->buffer_richness + mhe_sqrt(mhe_distance_squared(y, s->node[0].target, NULL)) : 0;
     result->residual = mhe_sqrt(s->nodes ? s->buffer_squares + error : error);
+}
+
+/* Algorithm 3's conditions AC1 and AC2, once the buffer is full. */
+int mhe_is_informative(const mhe_state *s, const mhe_result *result) {
+    if (!MHE_ADAPTIVE || s->nodes < MHE_HORIZON) return 1;
+    const mhe_sample *sample = &s->history[s->newest];
+    mhe_real richness = result->richness, residual = result->residual;
+    int readings = 0;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) readings += !isnan(sample->y[i]);
+    if (s->settings.richness_is_default)
+        richness = s->whitened_richness + mhe_sqrt(mhe_distance_squared(sample->y, s->node[0].target, sample->values));
+    if (s->settings.residual_is_default)
+        residual = mhe_sqrt(s->whitened_squares + mhe_distance_squared(sample->y, result->predicted, sample->values));
+    return readings > 0 && richness >= s->settings.min_richness && residual >= s->settings.min_residual;
 }

@@ -17,16 +17,15 @@
 
 /* How far inside bound b node j is: now, and after the step. */
 static mhe_real mhe_margin(const mhe_estimator *e, int j, int b) {
-    const mhe_bound *bound = &mhe_config.bound[b];
-    return bound->sign * (e->state.node[j].z[bound->index] - bound->limit);
+    return mhe_inside(mhe_node_values(&e->state, j), e->state.node[j].z, b);
 }
 
 static mhe_real mhe_margin_after(const mhe_estimator *e, int j, int b) {
-    const mhe_bound *bound = &mhe_config.bound[b];
+    const mhe_bound *bound = &mhe_shape.bound[b];
     return mhe_margin(e, j, b) + bound->sign * e->work.stage[j].step[bound->index];
 }
 
-static mhe_real mhe_bound_scale(const mhe_estimator *e, int b) { return e->work.scale[mhe_config.bound[b].index]; }
+static mhe_real mhe_bound_scale(const mhe_estimator *e, int b) { return e->work.scale[mhe_shape.bound[b].index]; }
 
 static int mhe_violates(const mhe_estimator *e, int j, int b, mhe_real tolerance) {
     return !(mhe_margin_after(e, j, b) >= -tolerance * mhe_bound_scale(e, b));
@@ -47,7 +46,7 @@ static void mhe_add_bound_row(mhe_estimator *e, int j, int b, mhe_real variance)
     mhe_stage *stage = &e->work.stage[j];
     mhe_row *row = &stage->row[stage->rows++];
     memset(row->gradient, 0, sizeof row->gradient);
-    row->gradient[mhe_config.bound[b].index] = mhe_config.bound[b].sign;
+    row->gradient[mhe_shape.bound[b].index] = mhe_shape.bound[b].sign;
     row->target = -mhe_margin(e, j, b);
     row->variance = mhe_max(variance, MHE_SMALLEST);
 }
@@ -56,7 +55,7 @@ static void mhe_add_bound_row(mhe_estimator *e, int j, int b, mhe_real variance)
 static int mhe_active_set(mhe_estimator *e, mhe_real tolerance) {
     mhe_real pin[MHE_ROOM(MHE_N_BOUNDS)];
     for (int b = 0; b < MHE_N_BOUNDS; ++b)
-        pin[b] = MHE_PIN * mhe_factor_variance(&e->work.posterior, mhe_config.bound[b].index);
+        pin[b] = MHE_PIN * mhe_factor_variance(&e->work.posterior, mhe_shape.bound[b].index);
     MHE_EACH_SIDE(j, b) e->work.stage[j].side[b].active = mhe_violates(e, j, b, tolerance);
     for (int round = 0; round < MHE_ACTIVE_SET_ROUNDS; ++round) {
         int changes = 0;
@@ -143,7 +142,7 @@ static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
 
 /* Replace the free step by the best one within the bounds. Returns whether there is one. */
 int mhe_bounds_enforce(mhe_estimator *e) {
-    const mhe_real tolerance = mhe_min(MHE_REAL(0.01) * MHE_STEP_TOLERANCE, MHE_INFEASIBLE);
+    const mhe_real tolerance = mhe_min(MHE_REAL(0.01) * MHE_STEP_TOLERANCE(&e->state), MHE_INFEASIBLE);
     if (mhe_is_feasible(e, tolerance)) return 1;
     return (e->work.determined && mhe_active_set(e, tolerance)) || mhe_interior_point(e, tolerance);
 }

@@ -12,17 +12,7 @@ typedef struct {
 } mhe_triangle;
 
 static void mhe_rotate_in(mhe_triangle *triangle, mhe_real *row) {
-    for (int i = 0; i < MHE_NE; ++i) {
-        mhe_real *pivot = triangle->row[i];
-        const mhe_real square = pivot[i] * pivot[i] + row[i] * row[i];
-        if (row[i] == 0 || square < MHE_SMALLEST) continue;
-        const mhe_real inverse = 1 / mhe_sqrt(square), c = pivot[i] * inverse, s = row[i] * inverse;
-        for (int k = i; k <= MHE_NE; ++k) {
-            const mhe_real upper = pivot[k];
-            pivot[k] = c * upper + s * row[k];
-            row[k] = c * row[k] - s * upper;
-        }
-    }
+    for (int i = 0; i < MHE_NE; ++i) mhe_rotate(triangle->row[i], row, i, MHE_NE + 1);
 }
 
 /* posterior += X R^-1 (X R^-1)', for the newest node's response X to the free unknowns. */

@@ -30,37 +30,39 @@
 #endif
 
 #define MHE_SMALLEST MHE_BY_PRECISION(1e-35, 1e-300) /* a variance below this is zero */
-#define MHE_STEP_TOLERANCE mhe_max(MHE_TOLERANCE, MHE_BY_PRECISION(2e-5, 1e-14))
+#define MHE_STEP_TOLERANCE(s) mhe_max((s)->settings.tolerance, MHE_BY_PRECISION(2e-5, 1e-14))
 
-/* mhe_config.c: the settings. */
+/* mhe_config.c: the structure, and the settings that mhe_init starts with. */
 typedef struct {
     int index;
-    mhe_real sign, limit; /* sign * (z[index] - limit) >= 0 */
+    mhe_real sign; /* sign * (z[index] - limit) >= 0 */
 } mhe_bound;
 
 typedef struct {
-    mhe_real guess[MHE_N_ESTIMATES], typical[MHE_N_ESTIMATES];
-    mhe_real prior_variance[MHE_N_ESTIMATES], process_variance[MHE_N_ESTIMATES];
-    int measured_by[MHE_N_ESTIMATES], starts_at_reading[MHE_N_ESTIMATES];
-    mhe_real channel_weight[MHE_N_CHANNELS]; /* 1 / std */
-    int channel_output[MHE_N_CHANNELS];
-    mhe_real output_covariance[MHE_ROOM(MHE_N_WEIGHTS * MHE_N_OUTPUTS * MHE_N_OUTPUTS)];
-    mhe_real filter_start[MHE_ROOM(MHE_N_FILTER_STATES)];
-    mhe_real draw[MHE_ROOM(MHE_STARTS * MHE_N_ESTIMATES)];
+    int measured_by[MHE_N_ESTIMATES], channel_output[MHE_N_CHANNELS];
     mhe_bound bound[MHE_ROOM(MHE_N_BOUNDS)];
-} mhe_settings;
+} mhe_structure;
 
+extern const mhe_structure mhe_shape;
 extern const mhe_settings mhe_config;
 
 /* mhe_model.c: the kernels that CasADi generates. Matrices are stored by column. */
-void mhe_model_flow(const mhe_real *z, const mhe_real *u, const mhe_real *step, mhe_real *states,
-                    mhe_real *jacobian);
-void mhe_model_sense(const mhe_real *z, const mhe_real *u, const mhe_real *present, const mhe_real *interval,
-                     mhe_real *channels, mhe_real *gradients);
-void mhe_model_filter_flow(const mhe_real *z, const mhe_real *u, const mhe_real *present,
+void mhe_model_flow(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
+                    mhe_real *states, mhe_real *jacobian);
+void mhe_model_sense(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *present,
+                     const mhe_real *interval, mhe_real *channels, mhe_real *gradients);
+void mhe_model_filter_flow(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *present,
                            const mhe_real *interval, mhe_real *filter, mhe_real *jacobian);
 void mhe_model_filter(const mhe_real *filter, const mhe_real *y, const mhe_real *present,
                       const mhe_real *interval, mhe_real *next_filter, mhe_real *filtered);
+
+/* mhe.c, mhe_result.c, mhe_values.c */
+MHE_PRIVATE void mhe_start(mhe_estimator *e, const mhe_settings *settings);
+MHE_PRIVATE void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *belief);
+MHE_PRIVATE void mhe_result_clear(mhe_result *result, double t);
+MHE_PRIVATE mhe_status mhe_result_fill(mhe_result *result, const mhe_state *s, mhe_status status, const mhe_real *mean,
+                                       const mhe_factor *spread);
+MHE_PRIVATE int mhe_is_std(mhe_real std);
 
 /* mhe_factor.c */
 MHE_PRIVATE void mhe_factor_diagonal(mhe_factor *p, const mhe_real *variance, mhe_real scale);
@@ -77,10 +79,12 @@ MHE_PRIVATE void mhe_factor_expand(const mhe_factor *p, mhe_real covariance[][MH
 /* mhe_interval.c */
 MHE_PRIVATE void mhe_interval_linearise(const mhe_state *s, int from, mhe_real *end, mhe_matrix *transition);
 MHE_PRIVATE void mhe_interval_noise(mhe_state *s, int into);
+MHE_PRIVATE int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *mean,
+                            mhe_factor *spread);
 MHE_PRIVATE int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_factor *spread);
 
 /* mhe_measure.c */
-MHE_PRIVATE void mhe_predict_channels(const mhe_sample *sample, const mhe_real *z, mhe_real *channels);
+MHE_PRIVATE int mhe_predict_outputs(const mhe_sample *sample, const mhe_real *z, mhe_real *outputs);
 MHE_PRIVATE void mhe_filter_readings(const mhe_sample *sample, mhe_real *next_filter, mhe_real *target);
 MHE_PRIVATE int mhe_advance_filters(mhe_state *s, int slot);
 MHE_PRIVATE mhe_real mhe_measure(const mhe_state *s, int index, int position, mhe_stage *stage);
@@ -90,21 +94,25 @@ MHE_PRIVATE void mhe_sweep_factorise(mhe_estimator *e);
 MHE_PRIVATE void mhe_sweep_solve(mhe_estimator *e, int keep_posterior);
 MHE_PRIVATE void mhe_free_solve(mhe_estimator *e, int keep_posterior, mhe_real *step);
 MHE_PRIVATE int mhe_bounds_enforce(mhe_estimator *e);
+MHE_PRIVATE void mhe_linearise(mhe_estimator *e);
 MHE_PRIVATE mhe_status mhe_solve(mhe_estimator *e, int max_iterations);
 MHE_PRIVATE void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate);
 MHE_PRIVATE mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status);
 MHE_PRIVATE int mhe_restart_if_lost(mhe_estimator *e, mhe_status *status);
 
-/* mhe_window.c, mhe_assess.c */
+/* mhe_window.c, mhe_smooth.c, mhe_assess.c */
+MHE_PRIVATE int mhe_window_reach(const mhe_state *s);
+MHE_PRIVATE void mhe_window_retire(mhe_estimator *e);
 MHE_PRIVATE void mhe_window_open(mhe_state *s, int slot, const mhe_belief *prior);
 MHE_PRIVATE void mhe_window_append(mhe_state *s, int samples, const mhe_real *mean);
 MHE_PRIVATE void mhe_window_drop(mhe_estimator *e);
 MHE_PRIVATE void mhe_window_refill(mhe_estimator *e);
-MHE_PRIVATE void mhe_window_adopt(mhe_estimator *e);
+MHE_PRIVATE void mhe_window_adopt(mhe_estimator *e, mhe_status status);
 MHE_PRIVATE void mhe_window_checkpoint(mhe_state *s);
 MHE_PRIVATE mhe_real mhe_misfit(const mhe_estimator *e);
 MHE_PRIVATE void mhe_assess(mhe_estimator *e);
 MHE_PRIVATE void mhe_assess_candidate(const mhe_state *s, mhe_result *result);
+MHE_PRIVATE int mhe_is_informative(const mhe_state *s, const mhe_result *result);
 
 static inline mhe_real mhe_max(mhe_real a, mhe_real b) { return a > b ? a : b; }
 static inline mhe_real mhe_min(mhe_real a, mhe_real b) { return a < b ? a : b; }
@@ -118,10 +126,29 @@ static inline int mhe_all_finite(const mhe_real *values, int count) {
     return finite;
 }
 
-static inline void mhe_clip(mhe_real *z) {
-    for (int b = 0; b < MHE_N_BOUNDS; ++b) {
-        const mhe_bound *bound = &mhe_config.bound[b];
-        if (bound->sign * (z[bound->index] - bound->limit) < 0) z[bound->index] = bound->limit;
+/* How far z is inside bound b, by a sample's values. */
+static inline mhe_real mhe_inside(const mhe_real *values, const mhe_real *z, int b) {
+    return mhe_shape.bound[b].sign * (z[mhe_shape.bound[b].index] - values[MHE_AT_LIMIT + b]);
+}
+
+static inline void mhe_clip(const mhe_real *values, mhe_real *z) {
+    for (int b = 0; b < MHE_N_BOUNDS; ++b)
+        if (mhe_inside(values, z, b) < 0) z[mhe_shape.bound[b].index] = values[MHE_AT_LIMIT + b];
+}
+
+static inline const mhe_real *mhe_node_values(const mhe_state *s, int index) {
+    return s->history[s->node[index].slot].values;
+}
+
+/* A Givens rotation of the entries from `first` up to `stop`, which moves row[first] into pivot[first]. */
+static inline void mhe_rotate(mhe_real *pivot, mhe_real *row, int first, int stop) {
+    const mhe_real square = pivot[first] * pivot[first] + row[first] * row[first];
+    if (row[first] == 0 || square < MHE_SMALLEST) return;
+    const mhe_real inverse = 1 / mhe_sqrt(square), c = pivot[first] * inverse, s = row[first] * inverse;
+    for (int k = first; k < stop; ++k) {
+        const mhe_real upper = pivot[k];
+        pivot[k] = c * upper + s * row[k];
+        row[k] = c * row[k] - s * upper;
     }
 }
 

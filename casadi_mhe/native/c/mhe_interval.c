@@ -7,13 +7,14 @@ static void mhe_chain(mhe_matrix *a, const mhe_matrix *later) {
     for (int k = 0; k < MHE_NZ; ++k) mhe_multiply(a->column[k], later, a->column[k]);
 }
 
-static inline void mhe_substep(mhe_real *z, const mhe_real *u, mhe_real step, mhe_matrix *jacobian) {
+static inline void mhe_substep(mhe_real *z, const mhe_real *u, const mhe_real *values, mhe_real step,
+                               mhe_matrix *jacobian) {
     mhe_real states[MHE_N_STATES];
     if (MHE_N_STATES == MHE_NZ) {
-        mhe_model_flow(z, u, &step, states, (mhe_real *)jacobian->column);
+        mhe_model_flow(z, u, values, &step, states, (mhe_real *)jacobian->column);
     } else {
         mhe_real block[MHE_N_ESTIMATES * MHE_N_STATES];
-        mhe_model_flow(z, u, &step, states, block);
+        mhe_model_flow(z, u, values, &step, states, block);
         mhe_identity(jacobian);
         for (int k = 0; k < MHE_N_ESTIMATES; ++k)
             memcpy(jacobian->column[k], &block[k * MHE_N_STATES], sizeof states);
@@ -30,12 +31,12 @@ static inline void mhe_piece(const mhe_sample *from, const mhe_sample *to, int f
     if (filters) {
         mhe_real present[MHE_N_OUTPUTS];
         mhe_presence(from, present);
-        mhe_model_filter_flow(z, from->u, present, &from->interval, next, block);
+        mhe_model_filter_flow(z, from->u, from->values, present, &from->interval, next, block);
     }
-    mhe_substep(z, from->u, step, jacobian);
+    mhe_substep(z, from->u, to->values, step, jacobian);
     for (int done = 1; done < MHE_SUBSTEPS; ++done) {
         mhe_matrix later;
-        mhe_substep(z, from->u, step, &later);
+        mhe_substep(z, from->u, to->values, step, &later);
         mhe_chain(jacobian, &later);
     }
     for (int i = 0; filters && i < MHE_N_FILTER_STATES; ++i) {
@@ -44,35 +45,40 @@ static inline void mhe_piece(const mhe_sample *from, const mhe_sample *to, int f
     }
 }
 
-static void mhe_piece_noise(const mhe_sample *to, mhe_factor *noise) {
-    mhe_factor_diagonal(noise, mhe_config.process_variance, to->interval / ((mhe_real)to->pieces * MHE_REAL(MHE_DT)));
+static void mhe_piece_noise(const mhe_state *s, const mhe_sample *to, mhe_factor *noise) {
+    const mhe_real *std = &to->values[MHE_AT_PROCESS_STD];
+    mhe_real variance[MHE_N_ESTIMATES];
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) variance[i] = std[i] * std[i];
+    mhe_factor_diagonal(noise, variance, to->interval / ((mhe_real)to->pieces * (mhe_real)s->settings.dt));
 }
 
-/* Advance z from the sample in `slot`. `transition` receives the Jacobian and `spread` is propagated;
- * either may be NULL. */
-static void mhe_cross(const mhe_state *s, int slot, int samples, int filters, mhe_real *z, mhe_matrix *transition,
-                      mhe_factor *spread) {
-    for (int done = 0; done < samples; ++done) {
-        const mhe_sample *from = &s->history[slot];
-        slot = mhe_slot(slot, 1);
-        const mhe_sample *to = &s->history[slot];
-        for (int piece = 0; piece < to->pieces; ++piece) {
-            mhe_matrix scratch, *jacobian = transition && done == 0 && piece == 0 ? transition : &scratch;
-            mhe_piece(from, to, filters && piece == 0, z, jacobian);
-            if (transition && jacobian != transition) mhe_chain(transition, jacobian);
-            if (spread) {
-                mhe_factor noise;
-                mhe_piece_noise(to, &noise);
-                mhe_factor_predict(spread, spread, jacobian, &noise);
-            }
+/* Advance z from one sample to the next. `transition` receives the Jacobian or, if it `goes_on`, is multiplied by
+ * it, and `spread` is propagated; either may be NULL. */
+static void mhe_cross_one(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, int filters, mhe_real *z,
+                          mhe_matrix *transition, int goes_on, mhe_factor *spread) {
+    for (int piece = 0; piece < to->pieces; ++piece) {
+        mhe_matrix scratch, *jacobian = transition && !goes_on && piece == 0 ? transition : &scratch;
+        mhe_piece(from, to, filters && piece == 0, z, jacobian);
+        if (transition && jacobian != transition) mhe_chain(transition, jacobian);
+        if (spread) {
+            mhe_factor noise;
+            mhe_piece_noise(s, to, &noise);
+            mhe_factor_predict(spread, spread, jacobian, &noise);
         }
     }
+}
+
+/* The same over several samples from the one in `slot`, with the filters. */
+static void mhe_cross(const mhe_state *s, int slot, int samples, mhe_real *z, mhe_matrix *transition,
+                      mhe_factor *spread) {
+    for (int done = 0; done < samples; ++done, slot = mhe_slot(slot, 1))
+        mhe_cross_one(s, &s->history[slot], &s->history[mhe_slot(slot, 1)], 1, z, transition, done > 0, spread);
 }
 
 /* Where node `from` lands at the time of the next node, and the Jacobian of that. */
 void mhe_interval_linearise(const mhe_state *s, int from, mhe_real *end, mhe_matrix *transition) {
     mhe_copy(end, s->node[from].z);
-    mhe_cross(s, s->node[from].slot, s->node[from + 1].samples, 1, end, transition, NULL);
+    mhe_cross(s, s->node[from].slot, s->node[from + 1].samples, end, transition, NULL);
 }
 
 /* The process noise that builds up on the way to node `into`, along the present estimate. */
@@ -80,21 +86,26 @@ void mhe_interval_noise(mhe_state *s, int into) {
     mhe_node *node = &s->node[into];
     const mhe_sample *sample = &s->history[node->slot];
     if (!MHE_HAS_PROCESS_NOISE || (node->samples == 1 && sample->pieces == 1)) {
-        mhe_piece_noise(sample, &node->spread);
+        mhe_piece_noise(s, sample, &node->spread);
         return;
     }
     mhe_real z[MHE_NZ];
     mhe_copy(z, s->node[into - 1].z);
-    mhe_factor_diagonal(&node->spread, mhe_config.process_variance, 0);
-    mhe_cross(s, s->node[into - 1].slot, node->samples, 1, z, NULL, &node->spread);
+    mhe_factor_diagonal(&node->spread, s->settings.prior_variance, 0);
+    mhe_cross(s, s->node[into - 1].slot, node->samples, z, NULL, &node->spread);
 }
 
 /* Predict the estimate, kept within its bounds, and its spread unless NULL. Returns whether all is finite. */
-int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_factor *spread) {
-    for (int done = 0; done < samples; ++done) {
-        mhe_cross(s, mhe_slot(slot, done), 1, 0, mean, NULL, spread);
-        if (!mhe_all_finite(mean, MHE_N_ESTIMATES)) return 0;
-        mhe_clip(mean);
-    }
+int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *mean, mhe_factor *spread) {
+    mhe_cross_one(s, from, to, 0, mean, NULL, 0, spread);
+    if (!mhe_all_finite(mean, MHE_N_ESTIMATES)) return 0;
+    mhe_clip(to->values, mean);
     return !spread || mhe_all_finite(spread->d, MHE_NZ);
+}
+
+/* The same over several samples of the history. */
+int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_factor *spread) {
+    for (; samples > 0; --samples, slot = mhe_slot(slot, 1))
+        if (!mhe_advance(s, &s->history[slot], &s->history[mhe_slot(slot, 1)], mean, spread)) return 0;
+    return 1;
 }

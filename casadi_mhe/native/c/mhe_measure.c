@@ -1,10 +1,13 @@
 /* Turns a node's readings into whitened, linearised rows. */
 #include "mhe_internal.h"
 
-void mhe_predict_channels(const mhe_sample *sample, const mhe_real *z, mhe_real *channels) {
-    mhe_real present[MHE_N_OUTPUTS], gradients[MHE_N_CHANNELS * MHE_NZ];
+/* Returns whether they are finite. */
+int mhe_predict_outputs(const mhe_sample *sample, const mhe_real *z, mhe_real *outputs) {
+    mhe_real present[MHE_N_OUTPUTS], channels[MHE_N_CHANNELS], gradients[MHE_N_CHANNELS * MHE_NZ];
     mhe_presence(sample, present);
-    mhe_model_sense(z, sample->u, present, &sample->interval, channels, gradients);
+    mhe_model_sense(z, sample->u, sample->values, present, &sample->interval, channels, gradients);
+    memcpy(outputs, channels, MHE_N_OUTPUTS * sizeof *outputs);
+    return mhe_all_finite(outputs, MHE_N_OUTPUTS);
 }
 
 /* Run the filters on the sample's readings. `target` receives the readings, then the filtered readings. */
@@ -15,13 +18,13 @@ void mhe_filter_readings(const mhe_sample *sample, mhe_real *next_filter, mhe_re
     mhe_presence(sample, present);
     mhe_model_filter(sample->filter, sample->y, present, &sample->interval, next_filter, target + MHE_N_OUTPUTS);
     for (int c = MHE_N_OUTPUTS; c < MHE_N_CHANNELS; ++c)
-        if (isnan(sample->y[mhe_config.channel_output[c]])) target[c] = NAN;
+        if (isnan(sample->y[mhe_shape.channel_output[c]])) target[c] = NAN;
 }
 
-/* Whiten the output rows by the Cholesky factor of the covariance of just the outputs that were read. */
-static void mhe_decorrelate(mhe_stage *stage, const int *output, int position) {
+/* Whiten the output rows by the Cholesky factor of the correlation of just the outputs that were read. */
+static void mhe_decorrelate(const mhe_state *s, mhe_stage *stage, const int *output, int position) {
     enum { size = MHE_N_WEIGHTS ? MHE_N_OUTPUTS : 1 };
-    const mhe_real *covariance = &mhe_config.output_covariance[(MHE_N_WEIGHTS > 1 ? position : 0) * size * size];
+    const mhe_real *covariance = &s->settings.correlation[(MHE_N_WEIGHTS > 1 ? position : 0) * size * size];
     mhe_real root[size][size];
     for (int i = 0; i < size && i < stage->output_rows; ++i) {
         mhe_row *row = &stage->row[i];
@@ -47,10 +50,10 @@ mhe_real mhe_measure(const mhe_state *s, int index, int position, mhe_stage *sta
     mhe_real present[MHE_N_OUTPUTS], channels[MHE_N_CHANNELS], gradients[MHE_N_CHANNELS * MHE_NZ], cost = 0;
     int channel[MHE_N_CHANNELS] = {0}, rows = 0, output_rows = 0;
     mhe_presence(sample, present);
-    mhe_model_sense(node->z, sample->u, present, &sample->interval, channels, gradients);
+    mhe_model_sense(node->z, sample->u, sample->values, present, &sample->interval, channels, gradients);
     for (int c = 0; c < MHE_N_CHANNELS; ++c) {
         if (isnan(node->target[c])) continue;
-        const mhe_real weight = MHE_N_WEIGHTS && c < MHE_N_OUTPUTS ? 1 : mhe_config.channel_weight[c];
+        const mhe_real weight = node->weight[c];
         mhe_row *row = &stage->row[rows];
         row->target = weight * (node->target[c] - channels[c]);
         mhe_scale(row->gradient, weight, &gradients[c * MHE_NZ]);
@@ -60,13 +63,13 @@ mhe_real mhe_measure(const mhe_state *s, int index, int position, mhe_stage *sta
     memcpy(stage->fitted, channels, sizeof stage->fitted);
     stage->output_rows = output_rows;
     stage->rows = stage->channel_rows = rows;
-    if (MHE_N_WEIGHTS) mhe_decorrelate(stage, channel, position);
+    if (MHE_N_WEIGHTS) mhe_decorrelate(s, stage, channel, position);
     for (int r = 0; r < rows; ++r) {
         /* Huber's loss is a reweighting: an outlier counts as a reading with a larger variance. */
-        const mhe_real size = mhe_abs(stage->row[r].target);
-        const int outlier = MHE_HAS_HUBER && size > MHE_HUBER;
-        stage->row[r].variance = outlier ? size / MHE_HUBER : 1;
-        cost += outlier ? MHE_HUBER * (2 * size - MHE_HUBER) : size * size;
+        const mhe_real size = mhe_abs(stage->row[r].target), huber = s->settings.huber;
+        const int outlier = MHE_HAS_HUBER && size > huber;
+        stage->row[r].variance = outlier ? size / huber : 1;
+        cost += outlier ? huber * (2 * size - huber) : size * size;
     }
     return cost;
 }
@@ -77,6 +80,6 @@ int mhe_advance_filters(mhe_state *s, int slot) {
     memcpy(s->history[slot].filter, s->filter, sizeof s->filter);
     mhe_filter_readings(&s->history[slot], s->filter, target);
     if (mhe_all_finite(s->filter, MHE_N_FILTER_STATES)) return 1;
-    memcpy(s->filter, mhe_config.filter_start, sizeof s->filter);
+    memcpy(s->filter, s->settings.filter_start, sizeof s->filter);
     return 0;
 }

@@ -3,7 +3,7 @@
 
 #define MHE_RESTART_ITERATIONS 30
 #define MHE_ON_BOUND MHE_REAL(1e-3) /* of the arrival cost's standard deviation */
-#define MHE_LONGEST_WAIT (16 * MHE_PATIENCE)
+#define MHE_LONGEST_WAIT 16 /* between restarts, in units of the patience */
 
 /* Keep the present iterate as the best, or go back to the best. */
 static void mhe_exchange_best(mhe_estimator *e, int keep) {
@@ -38,21 +38,21 @@ mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status) {
     if ((status != MHE_CONVERGED && status != MHE_STALLED) || !(mhe_misfit(e) > 1)) return status;
     for (int i = 0; i < MHE_N_ESTIMATES; ++i) draw[i] = s->node[0].z[i] - s->arrival[i];
     for (int b = 0; b < MHE_N_BOUNDS; ++b) {
-        const mhe_bound *bound = &mhe_config.bound[b];
+        const mhe_bound *bound = &mhe_shape.bound[b];
         const mhe_real std = MHE_HAS_PRIOR ? mhe_sqrt(mhe_factor_variance(&s->node[0].spread, bound->index))
-                                           : mhe_config.typical[bound->index];
-        if (bound->sign * (s->node[0].z[bound->index] - bound->limit) >= MHE_ON_BOUND * std) continue;
+                                           : s->settings.typical[bound->index];
+        if (mhe_inside(mhe_node_values(s, 0), s->node[0].z, b) >= MHE_ON_BOUND * std) continue;
         draw[bound->index] += bound->sign * std;
         on_bound = 1;
     }
     if (!on_bound) return status;
     mhe_exchange_best(e, 1);
     for (int j = 0; !MHE_HAS_PRIOR && j < s->nodes; ++j) mhe_start_node(s, j, s->guess);
-    if ((!MHE_HAS_PRIOR || mhe_start_from_draw(s, draw)) && mhe_solve(e, MHE_MAX_ITERATIONS) == MHE_CONVERGED &&
+    if ((!MHE_HAS_PRIOR || mhe_start_from_draw(s, draw)) && mhe_solve(e, s->settings.max_iterations) == MHE_CONVERGED &&
         e->work.cost < old_cost)
         return MHE_CONVERGED;
     mhe_exchange_best(e, 0);
-    return mhe_solve(e, MHE_MAX_ITERATIONS);
+    return mhe_solve(e, s->settings.max_iterations);
 }
 
 /* A new fit must halve the cost or agree with the noise, since it gives up all that the arrival cost knew.
@@ -68,12 +68,12 @@ static mhe_status mhe_restart(mhe_estimator *e) {
     best_prior.spread = s->node[0].spread;
     mhe_exchange_best(e, 1);
 
-    mhe_factor_diagonal(&s->node[0].spread, mhe_config.prior_variance, 1);
+    mhe_factor_diagonal(&s->node[0].spread, s->settings.prior_variance, 1);
     for (int centre = 0; centre < 2 && !agrees; ++centre) {
         mhe_start_node(s, 0, centre == 0 ? s->guess : estimate);
         mhe_copy(s->arrival, s->node[0].z);
         for (int start = 0; start < MHE_STARTS; ++start) {
-            if (!mhe_start_from_draw(s, &mhe_config.draw[start * MHE_N_ESTIMATES])) continue;
+            if (!mhe_start_from_draw(s, &s->settings.draw[start * MHE_N_ESTIMATES])) continue;
             if (mhe_solve(e, MHE_RESTART_ITERATIONS) > MHE_ITERATION_LIMIT) continue;
             const int fits = mhe_misfit(e) <= 1;
             if (e->work.cost >= best_cost || !(fits || e->work.cost < old_cost / 2)) continue;
@@ -88,8 +88,9 @@ static mhe_status mhe_restart(mhe_estimator *e) {
     s->node[0].spread = best_prior.spread;
     mhe_exchange_best(e, 0);
     /* When restarts do not help, the model is at fault, and they are tried less often. */
-    s->patience = agrees ? MHE_PATIENCE : s->patience < MHE_LONGEST_WAIT ? 2 * s->patience : MHE_LONGEST_WAIT;
-    return mhe_solve(e, MHE_MAX_ITERATIONS);
+    if (agrees) s->patience = s->settings.patience;
+    else if (s->patience < MHE_LONGEST_WAIT * s->settings.patience) s->patience *= 2;
+    return mhe_solve(e, s->settings.max_iterations);
 }
 
 /* After a good solve. Returns whether it restarted, and then updates the status. */
@@ -97,7 +98,7 @@ int mhe_restart_if_lost(mhe_estimator *e, mhe_status *status) {
     mhe_state *s = &e->state;
     if (mhe_misfit(e) <= 1) {
         s->disagreements = 0;
-        s->patience = MHE_PATIENCE;
+        s->patience = s->settings.patience;
         return 0;
     }
     if (++s->disagreements < s->patience) return 0;

@@ -22,10 +22,10 @@ void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate) {
     mhe_node *node = &s->node[index];
     for (int i = 0; i < MHE_N_FILTER_STATES; ++i) node->z[MHE_N_ESTIMATES + i] = s->history[node->slot].filter[i];
     for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
-        const int output = mhe_config.measured_by[i];
+        const int output = mhe_shape.measured_by[i];
         node->z[i] = output >= 0 && !isnan(node->target[output]) ? node->target[output] : estimate[i];
     }
-    mhe_clip(node->z);
+    mhe_clip(mhe_node_values(s, index), node->z);
     memset(node->pull, 0, sizeof node->pull);
 }
 
@@ -64,7 +64,7 @@ static void mhe_evaluate(mhe_estimator *e) {
     e->work.cost = cost + disturbance_cost;
 }
 
-static void mhe_linearise(mhe_estimator *e) {
+void mhe_linearise(mhe_estimator *e) {
     const mhe_state *s = &e->state;
     mhe_stage *stage = e->work.stage;
     mhe_copy(stage[0].origin, s->arrival);
@@ -80,7 +80,7 @@ static void mhe_linearise(mhe_estimator *e) {
 static void mhe_update_scale(mhe_estimator *e) {
     mhe_real scale[MHE_NZ];
     for (int i = 0; i < MHE_NZ; ++i) scale[i] = 1;
-    memcpy(scale, mhe_config.typical, sizeof mhe_config.typical);
+    memcpy(scale, e->state.settings.typical, sizeof e->state.settings.typical);
     for (int j = 0; j < e->state.nodes; ++j)
         for (int i = 0; i < MHE_NZ; ++i) scale[i] = mhe_max(scale[i], mhe_abs(e->state.node[j].z[i]));
     mhe_copy(e->work.scale, scale);
@@ -114,7 +114,7 @@ static void mhe_move(mhe_estimator *e, mhe_real length) {
             node->z[i] = stage->old_z[i] + length * stage->step[i];
             node->pull[i] = (1 - length) * stage->old_pull[i] + length * stage->new_pull[i];
         }
-        mhe_clip(node->z);
+        mhe_clip(mhe_node_values(&e->state, j), node->z);
     }
 }
 
@@ -181,7 +181,7 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
         if (!isfinite(size)) return MHE_SOLVER_FAILED;
 
         mhe_remember_iterate(e);
-        const int converged = size <= MHE_STEP_TOLERANCE;
+        const int converged = size <= MHE_STEP_TOLERANCE(&e->state);
         if (converged || (iteration == max_iterations && size <= MHE_TRUSTED_STEP)) {
             mhe_move(e, 1);
             mhe_evaluate(e);

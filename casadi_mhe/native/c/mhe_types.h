@@ -12,6 +12,27 @@
 #define MHE_ROOM(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
 #define MHE_N_FREE (MHE_HAS_PRIOR ? 0 : MHE_N_ESTIMATES) /* unknowns of the first node that have no prior */
 
+/* Where each part of a sample's values starts: the known parameters are first. */
+#define MHE_AT_STD MHE_N_PARAMETERS
+#define MHE_AT_LIMIT (MHE_AT_STD + MHE_N_OUTPUTS)
+#define MHE_AT_PROCESS_STD (MHE_AT_LIMIT + MHE_N_BOUNDS)
+#define MHE_N_VALUES (MHE_AT_PROCESS_STD + MHE_N_ESTIMATES)
+
+/* The numbers that are the same for every sample. None of them is compiled in. */
+typedef struct {
+    double dt;
+    mhe_real values[MHE_N_VALUES]; /* to begin with */
+    mhe_real guess[MHE_N_ESTIMATES], typical[MHE_N_ESTIMATES], prior_variance[MHE_N_ESTIMATES];
+    mhe_real channel_gain[MHE_N_CHANNELS], channel_own_std[MHE_N_CHANNELS]; /* std = gain * the output's + own */
+    mhe_real correlation[MHE_ROOM(MHE_N_WEIGHTS * MHE_N_OUTPUTS * MHE_N_OUTPUTS)];
+    mhe_real filter_start[MHE_ROOM(MHE_N_FILTER_STATES)];
+    mhe_real draw[MHE_ROOM(MHE_STARTS * MHE_N_ESTIMATES)];
+    mhe_real tolerance, huber, min_richness, min_residual;
+    int32_t starts_at_reading[MHE_N_ESTIMATES];
+    int32_t richness_is_default, residual_is_default; /* a default counts each output in its own std */
+    int32_t max_iterations, warm_start, patience;
+} mhe_settings;
+
 typedef struct {
     mhe_real column[MHE_NZ][MHE_NZ];
 } mhe_matrix;
@@ -34,21 +55,28 @@ typedef struct {
     mhe_real u[MHE_ROOM(MHE_N_INPUTS)];
     mhe_real y[MHE_N_OUTPUTS];
     mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)]; /* of the filter on the readings, before this sample */
+    mhe_real values[MHE_N_VALUES];                  /* for this sample, and the interval that leads to it */
 } mhe_sample;
 
 /* The model asks that z = origin + spread * pull, at the cost pull' * spread * pull. The origin is the node
  * before, carried forward, and spread is the process noise; for the first node they are the arrival cost. */
 typedef struct {
+    double t;
     int32_t slot;    /* of its sample in the history */
     int32_t samples; /* since the node before */
     mhe_real z[MHE_NZ];
     mhe_real pull[MHE_NZ];
     mhe_factor spread;
     mhe_real target[MHE_N_CHANNELS]; /* readings, then filtered readings */
+    mhe_real weight[MHE_N_CHANNELS]; /* 1 / std */
+    mhe_real fitted[MHE_N_OUTPUTS];  /* only in a retired window */
 } mhe_node;
 
 /* All that lasts from one sample to the next. */
 typedef struct {
+    double latest; /* the newest sample's time, or NaN */
+    mhe_settings settings;
+    mhe_real values[MHE_N_VALUES];   /* for the next sample */
     mhe_sample history[MHE_HISTORY]; /* a ring */
     mhe_node node[MHE_HORIZON + 1];
     mhe_belief live;                             /* at the newest sample */
@@ -56,10 +84,11 @@ typedef struct {
     mhe_real arrival[MHE_NZ];
     mhe_real guess[MHE_N_ESTIMATES]; /* NaN until a state with no guess has had a reading */
     mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)];
-    mhe_real buffer_richness, buffer_squares, misfit;
+    mhe_real buffer_richness, buffer_squares, whitened_richness, whitened_squares, misfit;
     int32_t newest; /* slot of the newest sample, or -1 */
     int32_t nodes, since_node, checkpoint_age;
     int32_t started, has_covariance;
+    int32_t status, retired; /* of the window: its last solve's, and whether its samples have left the history */
     int32_t failures, disagreements, patience;
 } mhe_state;
 

@@ -11,22 +11,33 @@ static void mhe_set_filters(const mhe_state *s, int slot, mhe_real *z) {
 static mhe_node *mhe_new_node(mhe_state *s, int slot, int samples, const mhe_real *mean) {
     mhe_node *node = &s->node[s->nodes++];
     mhe_real unused[MHE_ROOM(MHE_N_FILTER_STATES)];
+    const mhe_real *std = &s->history[slot].values[MHE_AT_STD];
+    node->t = s->history[slot].t;
     node->slot = slot;
     node->samples = samples;
     mhe_copy(node->z, mean);
     mhe_set_filters(s, slot, node->z);
     memset(node->pull, 0, sizeof node->pull);
     mhe_filter_readings(&s->history[slot], unused, node->target);
+    for (int c = 0; c < MHE_N_CHANNELS; ++c)
+        node->weight[c] = 1 / (s->settings.channel_gain[c] * std[mhe_shape.channel_output[c]] + s->settings.channel_own_std[c]);
     return node;
+}
+
+/* Samples from the first node to the newest sample. After a long wait the history no longer holds them all. */
+int mhe_window_reach(const mhe_state *s) {
+    int reach = s->since_node;
+    for (int j = 1; j < s->nodes; ++j) reach += s->node[j].samples;
+    return reach;
 }
 
 /* Begin a window of one node, given the belief there before its readings. */
 void mhe_window_open(mhe_state *s, int slot, const mhe_belief *prior) {
-    s->nodes = 0;
+    s->nodes = s->retired = 0;
     mhe_node *node = mhe_new_node(s, slot, 0, prior->mean);
     mhe_copy(s->arrival, node->z);
     if (MHE_HAS_PRIOR) node->spread = prior->spread;
-    else mhe_factor_diagonal(&node->spread, mhe_config.prior_variance, 0);
+    else mhe_factor_diagonal(&node->spread, s->settings.prior_variance, 0);
 }
 
 void mhe_window_append(mhe_state *s, int samples, const mhe_real *mean) {
@@ -91,8 +102,9 @@ void mhe_window_refill(mhe_estimator *e) {
 }
 
 /* Take the solved window's newest node as the estimate. */
-void mhe_window_adopt(mhe_estimator *e) {
+void mhe_window_adopt(mhe_estimator *e, mhe_status status) {
     mhe_state *s = &e->state;
+    s->status = status;
     memcpy(s->live.mean, s->node[s->nodes - 1].z, MHE_N_ESTIMATES * sizeof(mhe_real));
     s->has_covariance = MHE_COVARIANCE_KIND && e->work.determined;
     s->live.spread = e->work.posterior;

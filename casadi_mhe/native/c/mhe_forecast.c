@@ -1,0 +1,31 @@
+/* The next samples, by the model alone. */
+#include "mhe_internal.h"
+
+mhe_status mhe_forecast(const mhe_estimator *estimator, int count, const mhe_real *u, mhe_result *results) {
+    const mhe_state *s = &estimator->state;
+    if (count < 0 || (MHE_N_INPUTS > 0 && !u && s->newest < 0)) return MHE_BAD_INPUT;
+    for (int k = 0; u && k < count; ++k)
+        if (!mhe_all_finite(u + (size_t)k * MHE_N_INPUTS, MHE_N_INPUTS)) return MHE_BAD_INPUT;
+
+    mhe_sample from = s->history[s->newest < 0 ? 0 : s->newest], to = from;
+    mhe_belief belief = s->live;
+    const int has_covariance = s->started ? s->has_covariance : MHE_HAS_PRIOR;
+    mhe_status status = mhe_all_finite(s->guess, MHE_N_ESTIMATES) ? MHE_PROPAGATED : MHE_WAITING;
+    to.interval = (mhe_real)s->settings.dt;
+    to.pieces = 1;
+    memcpy(to.values, s->values, sizeof to.values);
+    for (int k = 0; k < count; ++k, from = to) {
+        mhe_result *result = &results[k];
+        mhe_result_clear(result, s->newest < 0 ? k * s->settings.dt : s->latest + (k + 1) * s->settings.dt);
+        for (int i = 0; u && i < MHE_N_INPUTS; ++i) to.u[i] = u[(size_t)k * MHE_N_INPUTS + (size_t)i];
+        mhe_belief next = belief;
+        if (k == 0 && !s->started) mhe_first_belief(s, to.values, &next);
+        else if (status == MHE_PROPAGATED && !mhe_advance(s, &from, &to, next.mean, has_covariance ? &next.spread : NULL))
+            status = MHE_MODEL_NOT_FINITE;
+        if (status != MHE_MODEL_NOT_FINITE) belief = next;
+        if (status == MHE_PROPAGATED && !mhe_predict_outputs(&to, belief.mean, result->predicted))
+            status = MHE_MODEL_NOT_FINITE;
+        mhe_result_fill(result, s, status, belief.mean, has_covariance && status == MHE_PROPAGATED ? &belief.spread : NULL);
+    }
+    return status;
+}

@@ -1,0 +1,23 @@
+/* Fills in what the caller gets. */
+#include "mhe_internal.h"
+
+/* As for a sample at which nothing was predicted or solved. */
+void mhe_result_clear(mhe_result *result, double t) {
+    result->t = t;
+    result->solved = result->iterations = result->restarted = 0;
+    result->cost = result->richness = result->residual = NAN;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) result->predicted[i] = NAN;
+}
+
+/* `mean` and `spread` are NULL where there is none. */
+mhe_status mhe_result_fill(mhe_result *result, const mhe_state *s, mhe_status status, const mhe_real *mean,
+                           const mhe_factor *spread) {
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) result->x[i] = mean ? mean[i] : NAN;
+    if (spread) mhe_factor_expand(spread, result->covariance);
+    for (int i = 0; !spread && i < MHE_N_ESTIMATES; ++i)
+        for (int j = 0; j < MHE_N_ESTIMATES; ++j) result->covariance[i][j] = NAN;
+    result->covariance_kind = spread ? (mhe_covariance_kind)MHE_COVARIANCE_KIND : MHE_COVARIANCE_NONE;
+    result->misfit = mhe_status_usable(status) ? s->misfit : INFINITY;
+    result->consistent = !(result->misfit > 1);
+    return result->status = status;
+}

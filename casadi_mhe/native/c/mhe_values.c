@@ -1,0 +1,52 @@
+/* Changing the numbers of a running estimator. */
+#include "mhe_internal.h"
+
+#define MHE_SMALLEST_STD MHE_BY_PRECISION(1e-15, 1e-100) /* so that squares and ratios stay in range */
+#define MHE_LARGEST_STD MHE_BY_PRECISION(1e15, 1e100)
+
+int mhe_is_std(mhe_real std) { return std >= MHE_SMALLEST_STD && std <= MHE_LARGEST_STD; }
+
+static mhe_status mhe_set_value(mhe_estimator *e, int first, int count, int index, int is_sound, mhe_real value) {
+    if (index < 0 || index >= count || !is_sound) return MHE_BAD_INPUT;
+    e->state.values[first + index] = value;
+    return MHE_OK;
+}
+
+mhe_status mhe_set_measurement_std(mhe_estimator *estimator, int output, mhe_real std) {
+    return mhe_set_value(estimator, MHE_AT_STD, MHE_N_OUTPUTS, output, MHE_COVARIANCE_KIND && mhe_is_std(std), std);
+}
+
+mhe_status mhe_set_process_std(mhe_estimator *estimator, int estimate, mhe_real std) {
+    const int is_sound = MHE_HAS_PROCESS_NOISE && (std == 0 || mhe_is_std(std));
+    return mhe_set_value(estimator, MHE_AT_PROCESS_STD, MHE_N_ESTIMATES, estimate, is_sound, std);
+}
+
+mhe_status mhe_set_parameter(mhe_estimator *estimator, int parameter, mhe_real value) {
+    return mhe_set_value(estimator, 0, MHE_N_PARAMETERS, parameter, isfinite(value), value);
+}
+
+mhe_status mhe_set_bounds(mhe_estimator *estimator, int estimate, mhe_real lower, mhe_real upper) {
+    int has_lower = 0, has_upper = 0;
+    for (int b = 0; b < MHE_N_BOUNDS; ++b) {
+        has_lower |= mhe_shape.bound[b].index == estimate && mhe_shape.bound[b].sign > 0;
+        has_upper |= mhe_shape.bound[b].index == estimate && mhe_shape.bound[b].sign < 0;
+    }
+    if (estimate < 0 || estimate >= MHE_N_ESTIMATES || !(lower < upper)) return MHE_BAD_INPUT;
+    if (has_lower != (isfinite(lower) != 0) || has_upper != (isfinite(upper) != 0)) return MHE_BAD_INPUT;
+    for (int b = 0; b < MHE_N_BOUNDS; ++b)
+        if (mhe_shape.bound[b].index == estimate)
+            estimator->state.values[MHE_AT_LIMIT + b] = mhe_shape.bound[b].sign > 0 ? lower : upper;
+    return MHE_OK;
+}
+
+mhe_status mhe_set_guess(mhe_estimator *estimator, int estimate, mhe_real value) {
+    mhe_state *s = &estimator->state;
+    if (estimate < 0 || estimate >= MHE_N_ESTIMATES || !isfinite(value)) return MHE_BAD_INPUT;
+    for (int b = 0; b < MHE_N_BOUNDS; ++b) {
+        const mhe_bound *bound = &mhe_shape.bound[b];
+        if (bound->index == estimate && bound->sign * (value - s->values[MHE_AT_LIMIT + b]) < 0) return MHE_BAD_INPUT;
+    }
+    s->guess[estimate] = s->settings.guess[estimate] = value;
+    s->settings.starts_at_reading[estimate] = 0;
+    return MHE_OK;
+}

@@ -1,0 +1,39 @@
+"""The covariance of every node, given all the window's readings. mhe_smooth.c explains the two passes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core import roots
+from ..core.plan import Plan
+from .window import Window
+
+
+def smoothed(plan: Plan, window: Window, with_spread: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's fitted outputs, and a root of its covariance, which is zero unless it is asked for."""
+    count, size, estimates = window.count, plan.n_variables, plan.n_estimates
+    gradients, fitted = zip(*map(window.linearised_readings, range(count)), strict=True)
+    result = np.zeros((count, size, size))
+    if not with_spread:
+        return np.array(fitted), result
+    transitions = [window.linearised_path(index)[1] for index in range(count - 1)]
+
+    later = np.zeros((count, size, size))  # what the readings from each node on say of it, as rows with unit noise
+    for index in reversed(range(count)):
+        rows = np.zeros((size, size))
+        if index + 1 < count:
+            joint = [[np.eye(size), rows], [later[index + 1] @ window.root[index + 1], later[index + 1]]]
+            rows = roots.square_root(np.block(joint).T).T[size:, size:] @ transitions[index]
+        later[index] = roots.square_root(np.hstack([rows.T, gradients[index].T])).T
+
+    for index in range(count):
+        seen = later[index] @ window.root[index]
+        narrowing = roots.square_root(np.hstack([np.eye(size), seen.T]))
+        result[index] = own = np.linalg.solve(narrowing, window.root[index].T).T
+        if index:
+            carried = transitions[index - 1] @ result[index - 1]
+            carried -= own @ ((later[index] @ own).T @ (later[index] @ carried))
+            result[index] = roots.square_root(np.hstack([carried, own]))
+        elif not plan.has_prior:
+            result[0, :estimates, :estimates] = np.linalg.pinv(later[0, :estimates, :estimates], 0)
+    return np.array(fitted), result
