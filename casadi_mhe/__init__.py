@@ -1,6 +1,7 @@
 """Moving horizon estimation on CasADi. These names are the whole public surface."""
 
 from .comparison import compare
+from .core.doubt import Doubt
 from .core.results import Estimate, History
 from .core.status import CovarianceKind, Status
 from .diagnosis import check
@@ -24,6 +25,7 @@ __all__ = [
     "CompilerError",
     "CovarianceKind",
     "DirtyDerivative",
+    "Doubt",
     "Estimate",
     "Estimator",
     "Fatrop",

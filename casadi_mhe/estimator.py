@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .core import checkpoint, samples
+from .core import checkpoint, samples, substeps
 from .core.clock import Clock
+from .core.doubt import Doubt
 from .core.engine import Engine, Refusal
 from .core.plan import Plan
 from .core.results import Column, Estimate, History, Layout
@@ -19,12 +21,13 @@ from .spec.model import Model
 from .spec.settings import Settings, Spread
 from .spec.solvers import GaussNewton
 from .support import limits, validation
-from .support.errors import InputError, Interrupted
+from .support.errors import InputError, Interrupted, Remark
 from .support.files import PathLike
 from .support.interrupts import HeldInterrupt, HeldSignals
 
 _CHUNK_SECONDS = 0.05  # how often `run` reports progress and looks for Ctrl-C
 _BUILT = ("_plan", "_layout", "_engine", "_clock", "_setup_time")  # what a copy builds anew
+_DOUBT, _COARSE_STEP = int(Column.DOUBT), int(Doubt.COARSE_STEP)
 
 
 class Estimator:
@@ -36,6 +39,7 @@ class Estimator:
         self._layout = Layout(self._plan.names, model.output_names)
         self._engine = _engine_for(self._plan, self._layout)
         self._clock = Clock(settings.dt)
+        self._step_advice = ""  # given once
         self._setup_time = time.perf_counter() - start
 
     @property
@@ -64,7 +68,10 @@ class Estimator:
             self._require_sensor_noise()
             std = samples.one_std(std, readings, model.output_names)
         now = clock.begin(t, latest)
-        return Estimate(self._layout, self._engine.step(now, inputs, readings, std))
+        row = self._engine.step(now, inputs, readings, std)
+        if row[_DOUBT] and not self._step_advice:
+            self._advise_substeps(row[None], np.array([inputs]))
+        return Estimate(self._layout, row)
 
     def run(
         self, y: Any, u: Any = None, t: Any = None, *, std: Any = None, progress: Callable[[int], Any] | None = None
@@ -92,6 +99,7 @@ class Estimator:
                     progress(part.stop - done)
                 done = part.stop
                 chunk = 2 * chunk if time.perf_counter() - start < _CHUNK_SECONDS else max(1, chunk // 2)
+        self._advise_substeps(rows[:done], inputs[:done])
         if interrupt.pending:
             raise Interrupted(History(self._layout, rows[:done]))
         return History(self._layout, rows)
@@ -174,6 +182,15 @@ class Estimator:
         clock = Clock(self.settings.dt, float(origin), None if epoch is None else int(epoch))
         self._engine.set_state(state["engine"])
         self._clock = clock
+
+    def _advise_substeps(self, rows: np.ndarray, inputs: np.ndarray) -> None:
+        coarse = (rows[:, _DOUBT].astype(int) & _COARSE_STEP) != 0
+        if coarse.any() and not self._step_advice:
+            doubted = History(self._layout, rows[coarse])
+            self._step_advice = substeps.advice(
+                self._plan, self._engine.get_values(), doubted.x, doubted.std, inputs[coarse]
+            )
+            warnings.warn(self._step_advice, Remark, stacklevel=3)
 
     def _require_sensor_noise(self) -> None:
         if not self._plan.noise_is_stated:

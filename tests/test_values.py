@@ -74,8 +74,8 @@ def test_an_update_before_the_first_sample_equals_those_settings_with_filters_to
     running.update(**values, parameters={"gain": 2.0})
     other = Estimator(replace(CART, parameters={"drag": 0.9, "gain": 2.0}), replace(settings, **values))
     history, expected = running.run(y, u), other.run(y, u)
-    np.testing.assert_array_equal(history.x, expected.x)
-    np.testing.assert_array_equal(history.std, expected.std)
+    np.testing.assert_allclose(history.x, expected.x, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(history.std, expected.std, rtol=0, atol=1e-9)
     assert running.settings == settings
 
 

@@ -15,7 +15,6 @@ from typing import Any
 
 from .. import comparison, diagnosis, exporting
 from ..comparison import outcome
-from ..core.clock import StepWarning
 from ..estimator import Estimator
 from ..logs import read_log
 from ..logs.options import Options
@@ -26,7 +25,7 @@ from ..study.problem import DEFAULT_VARIANT, Problem, built_in_files, load_probl
 from ..study.recording import Log
 from ..study.simulation import simulate_for
 from ..support import validation
-from ..support.errors import InputError, Interrupted
+from ..support.errors import InputError, Interrupted, Remark
 from ..support.files import refuse_overwriting, write_text
 
 INTERRUPTED = 130
@@ -44,13 +43,14 @@ def run(options: Namespace) -> int:
     estimator = Estimator(problem.model, problem.settings)
     try:
         with _progress_bar(len(log), "samples") as bar, warnings.catch_warnings():
-            warnings.simplefilter("ignore", StepWarning)  # the log's reader has settled the unit
+            warnings.simplefilter("ignore", Remark)  # the summary says it
             history = estimator.run(log.y, log.u, log.t, std=log.std, progress=bar.update)
     except Interrupted as stop:
         history = stop.partial
         if not len(history):
             raise
-    summary = report.summarise(estimator, history, log, options.settle)
+    findings = _findings(problem, log if options.data else None) if len(history) == len(log) else []
+    summary = report.summarise(estimator, history, log, options.settle, findings)
     report.write_results(options.out, history, summary)
     print(report.describe(summary))
     figures = [] if options.no_plots or summary["interrupted"] else plots.save_plots(history, log, options.out)
@@ -97,15 +97,13 @@ def compare(options: Namespace) -> int:
 
 def export(options: Namespace) -> int:
     problem = _configured(load_problem(options.problem), options)
-    files = exporting.export(
-        problem,
-        options.out,
-        solver=options.solver,
-        prefix=options.prefix,
-        precision=options.precision,
-        adjustable=options.adjustable,
-    )
+    choices = {name: getattr(options, name) for name in ("solver", "prefix", "precision", "adjustable")}
+    with warnings.catch_warnings(record=True) as remarks:
+        warnings.simplefilter("always", Remark)
+        files = exporting.export(problem, options.out, log=_log(problem, options), **choices)
     print(f"Wrote {len(files)} files to {options.out}. Run make there; README.md says the rest.")
+    for remark in remarks:
+        print(f"Warning: {remark.message}")
     return 0
 
 
@@ -135,6 +133,14 @@ def _configured(problem: Problem, options: Namespace, solver: str | None = None)
     changes = {key: overrides.parse_value(value) for key, value in options.set} | ({"solver": solver} if solver else {})
     settings = overrides.apply(problem.model, problem.variant(options.variant), changes)
     return dataclasses.replace(problem, settings=settings, variants={})
+
+
+def _findings(problem: Problem, log: Log | None) -> list[str]:
+    """A run that is done must not be lost to a check that cannot be made."""
+    try:
+        return list(map(str, diagnosis.check(problem, log)))
+    except InputError:
+        return []
 
 
 def _log(problem: Problem, options: Namespace) -> Log | None:

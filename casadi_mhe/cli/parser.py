@@ -64,7 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--settle", type=float, metavar="TIME", help="score from this long after the start (default: half way)"
             )
-        if name in ("run", "compare", "check"):
+        if name in ("run", "compare", "check", "export"):
             _add_log_flags(sub.add_argument_group("reading a log"))
         return sub
 

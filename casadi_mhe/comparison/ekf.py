@@ -6,13 +6,14 @@ It takes every sample, and ignores the window, bounds, filters and loss.
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
+from ..core.doubt import Doubt
 from ..core.plan import Plan, gap_pieces
 from ..core.results import Column, History, Layout
 from ..core.samples import INFINITE_READING
-from ..core.stage import Stage
 from ..core.status import CovarianceKind, Status
 from ..spec.model import Model
 from ..spec.settings import Settings
@@ -25,10 +26,10 @@ class ExtendedKalmanFilter:
 
     def __init__(self, model: Model, settings: Settings) -> None:
         start = time.perf_counter()
-        self._plan = plan = Plan(model, settings)
+        self._plan = plan = Plan(model, replace(settings, filters=()))
         if not plan.noise_is_stated:
             raise InputError("the extended Kalman filter needs measurement_std")
-        stage = Stage(model, settings.estimate)
+        stage = plan.stage
         self._flow, self._sense = Buffered(stage.flow_kernel), Buffered(stage.sense_kernel)
         self.setup_time = time.perf_counter() - start
 
@@ -49,7 +50,8 @@ class ExtendedKalmanFilter:
                 row[Column.STEP_TIME] = time.perf_counter() - start
         rows[:, Column.T], rows[:, Column.COVARIANCE_KIND] = t, CovarianceKind.LINEARISED
         rows[:, Column.STATUS] = np.where(np.isfinite(rows).all(axis=1), Status.PROPAGATED, Status.MODEL_NOT_FINITE)
-        rows[:, Column.COST : Column.MISFIT + 1] = np.nan
+        rows[:, Column.COST : Column.MISFIT + 1] = rows[:, layout.predicted_std] = np.nan
+        rows[:, Column.DOUBT] = Doubt.UNUSABLE * (rows[:, Column.STATUS] != Status.PROPAGATED)
         return History(layout, rows)
 
     def _predict(
@@ -59,7 +61,7 @@ class ExtendedKalmanFilter:
         pieces, transition = gap_pieces(interval, settings.dt, plan.model.discrete), np.eye(len(mean))
         for _ in range(pieces):
             for _ in range(settings.substeps):
-                following, jacobian = self._flow(mean, u, (), interval / (pieces * settings.substeps))
+                following, jacobian = self._flow(mean, u, plan.known, interval / (pieces * settings.substeps))
                 mean[:states], transition[:states] = following, jacobian.reshape(-1, states).T
                 covariance = transition @ covariance @ transition.T
             covariance.flat[:: len(mean) + 1] += plan.process_std**2 * interval / (pieces * settings.dt)
@@ -68,7 +70,7 @@ class ExtendedKalmanFilter:
     def _update(
         self, mean: np.ndarray, covariance: np.ndarray, u: np.ndarray, y: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        predicted, gradients = self._sense(mean, u, (), 1.0, 1.0)
+        predicted, gradients = self._sense(mean, u, self._plan.known, 1.0, 1.0)
         read = ~np.isnan(y)
         rows, noise = (
             gradients.reshape(len(y), -1)[read],

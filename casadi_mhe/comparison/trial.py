@@ -8,10 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..core.clock import StepWarning
 from ..estimator import Estimator
 from ..reporting import scoring
-from ..support.errors import InputError
+from ..support.errors import InputError, Remark
 from .ekf import ExtendedKalmanFilter
 
 
@@ -37,7 +36,7 @@ def run_trial(task: bytes) -> Trial:
         model, settings, log, is_baseline, settle = pickle.loads(task)
         estimator = (ExtendedKalmanFilter if is_baseline else Estimator)(model, settings)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StepWarning)  # the log's reader has settled the unit
+            warnings.simplefilter("ignore", Remark)  # each run would repeat it, and its error is in the table
             history = estimator.run(log.y, log.u, log.t, std=log.std)
     except Exception as error:
         return failed(error)

@@ -13,9 +13,10 @@ import numpy as np
 
 from ..support.errors import InputError
 from ..support.files import PathLike, write_text
+from .doubt import Doubt
 from .plan import Plan
 
-FORMAT, VERSION = "casadi-mhe estimator", 2
+FORMAT, VERSION = "casadi-mhe estimator", 3
 
 
 def write(path: PathLike, plan: Plan, state: Mapping[str, Any]) -> None:
@@ -44,6 +45,11 @@ def whitened_verdicts(plan: Plan, state: Mapping[str, Any]) -> dict[str, float]:
     noise = float(np.sqrt(np.mean(plan.output_std**2)))
     richness, squares = state["buffer_richness"], state["buffer_squares"]
     return {"whitened_richness": richness / noise, "whitened_squares": squares / noise**2}
+
+
+def doubts_of_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, int]:
+    """An infinite misfit marked a failure that no reading had made up for yet."""
+    return {"awaiting": int(Doubt.UNSUPPORTED), "awaited": plan.n_estimates + 1} if state["misfit"] == np.inf else {}
 
 
 def _content(path: PathLike) -> Any:

@@ -11,15 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..support import limits, validation
-from ..support.errors import InputError
+from ..support.errors import InputError, Remark
 from . import samples
 
 LEEWAY = 4.0  # the factor by which the usual step may differ from dt without remark
 _SECOND = np.timedelta64(10**9, "ns")
-
-
-class StepWarning(UserWarning):
-    """The usual step of t is far from dt."""
 
 
 @dataclass(slots=True)
@@ -73,8 +69,8 @@ class Clock:
         wrong = np.flatnonzero(~((steps > 0) & (steps <= limits.GAP_STEPS * self.dt))) + 1
         for index in [0, *wrong[:1]] if count else []:
             self.check(float(t[index]), float(t[index - 1]) if index else latest, f"t at sample {index}")
-        if count > 2 and (remark := step_remark(t, self.dt)):
-            warnings.warn(remark, StepWarning, stacklevel=3)
+        if count > 2 and (remark := _step_remark(t, self.dt)):
+            warnings.warn(remark, Remark, stacklevel=3)
         return t
 
     def check(self, t: float, before: float, what: str = "t") -> None:
@@ -100,7 +96,7 @@ class Clock:
         return (stamps - np.datetime64(self.epoch or 0, "ns")) / _SECOND
 
 
-def step_remark(t: np.ndarray, dt: float) -> str:
+def _step_remark(t: np.ndarray, dt: float) -> str:
     """Empty unless the usual step is far from dt."""
     usual = float(np.median(np.diff(t))) if len(t) > 1 else dt
     if 1 / LEEWAY <= usual / dt <= LEEWAY:

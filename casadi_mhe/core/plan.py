@@ -32,7 +32,12 @@ class Plan:
         known = [name for name in model.parameters if name not in settings.estimate]
         validation.known("adjustable", adjustable or (), known, "a known parameter")
         self.adjustable = tuple(name for name in known if adjustable is None or name in adjustable)
-        self.stage = Stage(model, settings.estimate, settings.filters, self.adjustable)
+        self._check_names()
+        self._resolve_start()
+        self.noise_is_stated = settings.measurement_std is not None or settings.measurement_weights is not None
+        self.stage = Stage(
+            model, settings.estimate, settings.filters, self.adjustable, self.sides, self.noise_is_stated
+        )
 
         self.n_states, self.n_inputs = len(model.states), len(model.inputs)
         self.n_outputs, self.n_estimates = len(model.output_names), len(self.names)
@@ -44,11 +49,10 @@ class Plan:
         )
         validation.whole("the number of outputs and filtered outputs", self.n_channels, 1, limits.CHANNELS)
 
-        self._check_names()
-        self._resolve_start()
         self._resolve_noise()
         self._resolve_sampling()
         self._resolve_filter_noise()
+        self._resolve_sizes()
         self.draws = self._prior_draws()
         self.values = self._first_values()
         self.known = self.values.vector[: self.stage.n_known]
@@ -79,6 +83,12 @@ class Plan:
         self.lower = np.array([-np.inf if lower is None else lower for lower, _ in bounds])
         self.upper = np.array([np.inf if upper is None else upper for _, upper in bounds])
         self.bounded = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
+        self.sides = tuple(
+            (index, sign)
+            for index, pair in enumerate(bounds)
+            for sign, side in zip((1, -1), pair, strict=True)
+            if side is not None
+        )
 
         given = {**model.parameters, **settings.guess}
         guess = np.array([given.get(name, 0.0) for name in self.names])
@@ -99,12 +109,8 @@ class Plan:
         by_name = process if isinstance(process, Mapping) else dict.fromkeys(self.model.states, process)
         self.process_std = np.array([by_name.get(name, 0.0) for name in self.names])
         self.has_process_noise = settings.process_std is not None
-        # The size below which a value counts as zero, for tolerances and damping.
-        size = np.maximum(np.abs(self.guess), self.prior_std)
-        self.typical = np.where(size > 0, np.minimum(size, 1.0), 1.0)
 
         # The covariance of the outputs, W_j^-1: one for all positions in the window, or one for each.
-        self.noise_is_stated = settings.measurement_std is not None or settings.measurement_weights is not None
         if settings.measurement_weights is None:
             if isinstance(settings.measurement_std, Mapping):
                 validation.known("measurement_std", settings.measurement_std, outputs, "an output")
@@ -172,13 +178,24 @@ class Plan:
         self.channel_gain, self.channel_own_std = np.array(gains), np.array(own)
         self.channel_output = np.array([*range(self.n_outputs), *(output for _, output in self.stage.filtered)])
 
+    def _resolve_sizes(self) -> None:
+        """The size below which a value counts as zero. Only a variable of which nothing is known has the size 1."""
+        sensor = np.append(self.output_std * self.noise_is_stated, 0)[self.measured_by]
+        span = np.where(np.isfinite(self.upper - self.lower), self.upper - self.lower, 0)
+        size = np.where(self.prior_std > 0, self.prior_std, np.maximum(np.abs(self.guess), sensor))
+        for fallback in (span, self.process_std, 1.0):
+            size = np.where(size > 0, size, fallback)
+        filters = [self.output_std[output] for item, output in self.stage.filtered for _ in item._start()]
+        self.typical, self.typical_z = size, np.append(size, filters)
+        # A guess says little of how far off it may be. So within three decades of 1, the user's unit is the better size.
+        self.hold_size = np.where((size >= 1e-3) & (size <= 1e3), 1.0, size)
+
     def _first_values(self) -> Values:
         model, limit = self.model, {1: self.lower, -1: self.upper}
-        sides = tuple((i, sign) for i in self.bounded.tolist() for sign in limit if np.isfinite(limit[sign][i]))
         features = self.noise_is_stated, self.has_process_noise
-        slots = Slots(self.adjustable, model.output_names, sides, self.names, self.n_states, *features)
+        slots = Slots(self.adjustable, model.output_names, self.sides, self.names, self.n_states, *features)
         parameters = [model.parameters[name] for name in self.adjustable]
-        return Values(slots, [*parameters, *self.output_std, *(limit[s][i] for i, s in sides), *self.process_std])
+        return Values(slots, [*parameters, *self.output_std, *(limit[s][i] for i, s in self.sides), *self.process_std])
 
     def _prior_draws(self) -> np.ndarray:
         """Offsets of the restarts from the prior mean: a Latin hypercube of the normal prior."""

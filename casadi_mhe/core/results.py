@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 import numpy as np
 
 from ..support.validation import suggestion
+from .doubt import Doubt
 from .status import FIRST_UNUSABLE, CovarianceKind, Status
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ Value = TypeVar("Value")
 
 
 class Column(enum.IntEnum):
-    """A row holds these, then x, the predicted outputs and the covariance. host.c writes the same order."""
+    """A row holds these, then x, the predicted outputs, their std and the covariance. host.c writes the same order."""
 
     T = 0
     STATUS = enum.auto()
@@ -30,6 +31,7 @@ class Column(enum.IntEnum):
     MISFIT = enum.auto()
     RESTARTED = enum.auto()
     COVARIANCE_KIND = enum.auto()
+    DOUBT = enum.auto()
     SOLVE_TIME = enum.auto()
     STEP_TIME = enum.auto()
 
@@ -39,7 +41,8 @@ class Layout:
         self.names, self.output_names = names, output_names
         self.x = slice(len(Column), len(Column) + len(names))
         self.predicted = slice(self.x.stop, self.x.stop + len(output_names))
-        self.covariance = slice(self.predicted.stop, self.predicted.stop + len(names) ** 2)
+        self.predicted_std = slice(self.predicted.stop, self.predicted.stop + len(output_names))
+        self.covariance = slice(self.predicted_std.stop, self.predicted_std.stop + len(names) ** 2)
         self.width = self.covariance.stop
         self._columns = {name: self.x.start + index for index, name in enumerate(names)}
 
@@ -66,6 +69,14 @@ def _members(kind: type[enum.IntEnum]) -> Callable[[np.ndarray], np.ndarray]:
     return lambda codes: table[codes.astype(int)]
 
 
+def _doubts(codes: np.ndarray) -> np.ndarray:
+    distinct, places = np.unique(codes, return_inverse=True)
+    table = np.empty(len(distinct), dtype=object)
+    for index, code in enumerate(distinct):
+        table[index] = Doubt(int(code))
+    return table[places]
+
+
 class _Result:
     __slots__ = ("_layout", "_rows")
 
@@ -86,6 +97,11 @@ class _Result:
     def predicted(self) -> np.ndarray:
         """The outputs that the estimator expected before it saw the sample."""
         return self._rows[..., self._layout.predicted]
+
+    @property
+    def predicted_std(self) -> np.ndarray:
+        """Of each reading about its prediction, sensor noise included; NaN where there is no covariance."""
+        return self._rows[..., self._layout.predicted_std]
 
     @property
     def std(self) -> np.ndarray:
@@ -122,7 +138,8 @@ class Estimate(_Result):
     richness = _Field(Column.RICHNESS, float)
     residual = _Field(Column.RESIDUAL, float)
     misfit = _Field(Column.MISFIT, float)
-    consistent = _Field(Column.MISFIT, lambda misfit: not misfit > 1)
+    doubt = _Field(Column.DOUBT, lambda code: Doubt(int(code)))
+    consistent = _Field(Column.DOUBT, lambda code: not code)
     restarted = _Field(Column.RESTARTED, bool)
     covariance_kind = _Field(Column.COVARIANCE_KIND, lambda code: CovarianceKind(int(code)))
     solve_time = _Field(Column.SOLVE_TIME, float)
@@ -144,7 +161,8 @@ class Estimate(_Result):
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, self.x, strict=True))
-        return f"Estimate(t={self.t:.10g}, {values}, status={self.status})"
+        doubt = "" if self.consistent or not self.usable else f", doubt={self.doubt}"
+        return f"Estimate(t={self.t:.10g}, {values}, status={self.status}{doubt})"
 
 
 class History(_Result):
@@ -161,7 +179,8 @@ class History(_Result):
     richness = _Field(Column.RICHNESS, np.asarray)
     residual = _Field(Column.RESIDUAL, np.asarray)
     misfit = _Field(Column.MISFIT, np.asarray)
-    consistent = _Field(Column.MISFIT, lambda misfit: ~(misfit > 1))
+    doubt = _Field(Column.DOUBT, _doubts)
+    consistent = _Field(Column.DOUBT, lambda codes: codes == 0)
     restarted = _Field(Column.RESTARTED, lambda flags: flags != 0)
     covariance_kind = _Field(Column.COVARIANCE_KIND, _members(CovarianceKind))
     solve_time = _Field(Column.SOLVE_TIME, np.asarray)
@@ -182,7 +201,7 @@ class History(_Result):
         except ImportError as error:
             raise ImportError("to_pandas needs pandas: `pip install pandas`") from error
         columns = {**dict(self), **{f"{name}_std": self.std_of(name) for name in self.names}}
-        flags: dict[str, Any] = {"status": list(map(str, self.status))}
+        flags: dict[str, Any] = {"status": list(map(str, self.status)), "doubt": list(map(str, self.doubt))}
         flags |= {name: getattr(self, name) for name in ("solved", "usable", "consistent")}
         columns |= {name: column for name, column in flags.items() if name not in columns}
         return pandas.DataFrame(columns, index=pandas.Index(self.t, name="t", copy=True))

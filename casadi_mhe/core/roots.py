@@ -28,6 +28,33 @@ def square_root(columns: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(columns.T, "r")).T
 
 
+def upper(columns: np.ndarray) -> np.ndarray:
+    """The upper triangular root, with a zero column for each variable that the later ones determine, as C has it."""
+    rest, result = columns.copy(), np.zeros((len(columns), len(columns)))
+    for index in reversed(range(len(columns))):
+        if (square := rest[index] @ rest[index]) > 1e-300:
+            direction = rest[index] / square**0.5
+            result[: index + 1, index] = rest[: index + 1] @ direction
+            rest[:index] -= result[:index, index, None] * direction
+    return result
+
+
+def widened(root: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return square_root(np.hstack([root, columns]))
+
+
+def forgetting(root: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """The first variables become independent, with these stds, and the others keep their own covariance."""
+    kept = root.copy()
+    kept[: len(std)] = 0
+    return widened(kept, np.eye(len(root), len(std)) * std)
+
+
+def exceeds(error: np.ndarray, share: float, root: np.ndarray) -> bool:
+    """Whether an entry is more than `share` of its std, or is NaN."""
+    return bool(error.any()) and not (error * error <= share * share * (root * root).sum(axis=1)).all()
+
+
 def observe(root: Any, means: Any, gradients: Any, targets: Any) -> tuple[Any, Any, Any]:
     """Condition on the rows of gradients @ mean = targets, each with unit noise (Potter's update).
 

@@ -16,13 +16,20 @@ import numpy as np
 from ..spec.filters import OutputFilter
 from ..spec.model import Model
 from ..support import validation
+from .steep import Steep
+
+# How far roots are smoothed: see steep.py.
+_REACH = 0.7  # steps; this keeps RK4 stable at zero
+_DISCRETE_REACH = 0.25  # where the map itself is unstable
+_RESOLUTION = 0.3  # of a sensor's std
 
 
 class Stage:
     """Values, for the NLP to differentiate; and kernels, which return dense Jacobians too.
 
     `present` is 1 for each output that was read at the sample, and `interval` is the time since the
-    sample before. `known` is the first `n_known` of a sample's `Values`: the `adjustable` parameters.
+    sample before. `known` is the first `n_known` of a sample's `Values`: the `adjustable` parameters and, for
+    a model with roots, the sensors' noise and the limits of `sides`, which are the bounds as in `Slots`.
     """
 
     def __init__(
@@ -31,6 +38,8 @@ class Stage:
         estimate: Sequence[str] = (),
         filters: Sequence[OutputFilter] = (),
         adjustable: Sequence[str] = (),
+        sides: Sequence[tuple[int, int]] = (),
+        noise_is_stated: bool = False,
     ) -> None:
         self._model = model
         self.filtered: list[tuple[OutputFilter, int]] = []  # the filter and output of each filtered channel
@@ -47,35 +56,58 @@ class Stage:
         self._interval = ca.SX.sym("interval")
         self._estimate = ca.vertcat(self._x, self._estimated)
         self._z = ca.vertcat(self._estimate, self._filter_state)
-        self.n_known = len(adjustable)
-        self._known = ca.SX.sym("known", self.n_known)
+        parameters, std, limits = (ca.SX.sym("known", len(part)) for part in (adjustable, model.output_names, sides))
         # The other parameters enter as constants, so that CasADi folds them away.
-        symbols = dict(zip([*estimate, *adjustable], ca.vertcat(self._estimated, self._known).elements(), strict=True))
-        self._p = ca.vertcat(ca.SX(0, 1), *(symbols.get(name, value) for name, value in model.parameters.items()))
+        symbols = dict(zip([*estimate, *adjustable], ca.vertcat(self._estimated, parameters).elements(), strict=True))
+        p = ca.vertcat(ca.SX(0, 1), *(symbols.get(name, value) for name, value in model.parameters.items()))
+
+        dynamics, outputs = (Steep(f, [self._x, self._u, p], self._estimate) for f in (model._dynamics, model._outputs))
+        inside = self._estimate.elements()
+        for (index, sign), limit in zip(sides, limits.elements(), strict=True):
+            inside[index] = (ca.fmax if sign > 0 else ca.fmin)(inside[index], limit)
+        reach = _DISCRETE_REACH if model.discrete else _REACH * self._interval
+        self._rates = dynamics.as_dynamics(self._x, reach, ca.vertcat(*inside))
+        self._y = outputs.as_outputs(_RESOLUTION * noise_is_stated * std, ca.vertcat(*inside))
+        self._known = ca.vertcat(parameters, *[std, limits] * bool(dynamics.roots or outputs.roots))
+        self.n_known = self._known.numel()
+        self.under_root = np.array([dynamics.depends_on(x) or outputs.depends_on(x) for x in self._x.elements()])
+
+    @cached_property
+    def _change(self) -> ca.SX:
+        """Of the states, over one RK4 step or one step of a discrete model."""
+        x, step, k1 = self._x, self._interval, self._rates
+        if self._model.discrete:
+            return k1 - x
+        others = self._estimated, self._u, self._known, step
+        dynamics = ca.Function("dynamics", [x, *others], [k1])
+        k2 = dynamics(x + step / 2 * k1, *others)
+        k3 = dynamics(x + step / 2 * k2, *others)
+        k4 = dynamics(x + step * k3, *others)
+        return step / 6 * (k1 + 2 * (k2 + k3) + k4)
 
     @cached_property
     def flow(self) -> ca.Function:
-        """(estimate, u, known, step) -> the states after one RK4 step, or one step of a discrete model."""
-        x, step = self._x, self._interval
+        """(estimate, u, known, step) -> the states after that step."""
+        following = self._rates if self._model.discrete else self._x + self._change
+        return _function("flow", [self._estimate, self._u, self._known, self._interval], [following])
 
-        def dynamics(at: ca.SX) -> ca.SX:
-            return self._model._dynamics(at, self._u, self._p)
+    def across(self, substeps: int, known: np.ndarray, dt: float) -> ca.Function:
+        """(estimate, u) -> the estimate one dt later."""
+        inputs = self._estimate, self._u
+        following = ca.vertcat(self.flow(*inputs, known, dt / substeps), self._estimated)
+        estimate, u = (ca.MX.sym("argument", part.numel()) for part in inputs)
+        end = ca.Function("substep", list(inputs), [following]).fold(substeps)(estimate, ca.repmat(u, 1, substeps))
+        return ca.Function("across", [estimate, u], [end])
 
-        k1 = dynamics(x)
-        if self._model.discrete:
-            return _function("flow", [self._estimate, self._u, self._known, step], [k1])
-        k2 = dynamics(x + step / 2 * k1)
-        k3 = dynamics(x + step / 2 * k2)
-        k4 = dynamics(x + step * k3)
-        return _function(
-            "flow", [self._estimate, self._u, self._known, step], [x + step / 6 * (k1 + 2 * (k2 + k3) + k4)]
-        )
+    @cached_property
+    def increment(self) -> ca.Function:
+        """The same less the states, of which single precision would lose a small one."""
+        return _function("increment", [self._estimate, self._u, self._known, self._interval], [self._change])
 
     @cached_property
     def outputs(self) -> ca.Function:
         """(estimate, u, known) -> y."""
-        y = self._model._outputs(self._x, self._u, self._p)
-        return _function("outputs", [self._estimate, self._u, self._known], [y])
+        return _function("outputs", [self._estimate, self._u, self._known], [self._y])
 
     @cached_property
     def filter(self) -> ca.Function:
@@ -111,11 +143,25 @@ class Stage:
         return _function("flow", inputs, [following, ca.jacobian(following, inputs[0])])
 
     @cached_property
+    def increment_kernel(self) -> ca.Function:
+        """`increment`, and the Jacobian of `flow`."""
+        inputs = self.flow.sx_in()
+        return _function("increment", inputs, [self.increment(*inputs), self.flow_kernel(*inputs)[1]])
+
+    @cached_property
     def sense_kernel(self) -> ca.Function:
         """The channels of `sense` and their gradients, z x channels."""
         inputs = self.sense.sx_in()
         channels, _ = self.sense(*inputs)
         return _function("sense", inputs, [channels, ca.jacobian(channels, inputs[0]).T])
+
+    @cached_property
+    def filter_slopes(self) -> ca.Function:
+        """The Jacobian of both results of `filter`, by the filter states and y."""
+        inputs = self.filter.sx_in()
+        return _function(
+            "filter_slopes", inputs, [ca.jacobian(ca.vertcat(*self.filter(*inputs)), ca.vertcat(*inputs[:2]))]
+        )
 
     @cached_property
     def filter_flow_kernel(self) -> ca.Function:

@@ -18,15 +18,12 @@ def _step_errors(plan: Plan, path: Trajectory, substeps: int) -> np.ndarray:
 
     That is a thousandth of its size or its process noise; and RK4 must not amplify what the model damps.
     """
-    worst = np.zeros(plan.n_estimates)
-    for index in np.unique(np.linspace(0, len(path.estimates) - 1, 200).astype(int)):
-        (coarse, slopes), (fine, fine_slopes) = (
-            path.step(index, substeps),
-            path.step(index, 4 * max(substeps, path.substeps)),
-        )
-        worst = np.maximum(
-            worst, np.nan_to_num(np.abs(coarse - fine), nan=np.inf) / np.maximum(1e-3 * path.scale, plan.process_std)
-        )
+    finer = 4 * max(substeps, path.substeps)
+    with np.errstate(all="ignore"):
+        errors = np.nan_to_num(np.abs(path.steps(substeps) - path.steps(finer)), nan=np.inf)
+        worst = errors.max(axis=0) / np.maximum(1e-3 * path.scale, plan.process_std)
+    for index in np.unique(np.r_[np.linspace(0, len(errors) - 1, 200).astype(int), errors.argmax(axis=0)]):
+        slopes, fine_slopes = path.step(index, substeps)[1], path.step(index, finer)[1]
         if np.isfinite(slopes + fine_slopes).all():
             growth, fine_growth = (np.abs(np.linalg.eigvals(matrix)).max() for matrix in (slopes, fine_slopes))
             if growth > 1.1 * max(fine_growth, 1):

@@ -2,37 +2,46 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
-
 import numpy as np
 
 from ..core.plan import Plan
-from ..study.problem import Problem, Scenario
+from ..study.problem import Problem
 from ..study.recording import Log
-from ..study.simulation import simulate
-from ..support.buffered import Buffered
+from ..study.simulation import play, signals_of
+from ..support import limits
+from ..support.buffered import Buffered, over_rows
+from ..support.errors import InputError
 
-_LONGEST_RUN = 3000  # samples
+_LONG_ENOUGH = 3000  # samples of a run that later leaves the finite numbers, as an unstable plant does with no feedback
+_LONGEST_GAP = 100  # in dt; the rest of a gap in a log is left out
 
 
 class Trajectory:
     """A nominal run, with the Jacobians of each sample's step and of its whitened channels."""
 
     def __init__(self, problem: Problem, plan: Plan, log: Log | None, substeps: int) -> None:
-        settings, model = replace(plan.settings, substeps=substeps), plan.model
-        scenario = _scenario(problem, plan, log)
-        self.is_noisy = plan.noise_is_stated and scenario.measurement_std != 0
-        scenario = replace(scenario, measurement_std=0.0, process_std=None)
-        samples = min(
-            max(round(scenario.duration / settings.dt), 2 * plan.span + 2), max(_LONGEST_RUN, 2 * plan.span + 2)
-        )
-        run = simulate(Problem(model, settings, scenario=replace(scenario, duration=samples * settings.dt)))
-        self.u, self.y, self.substeps = run.u, run.y, substeps
-        self.estimates = np.column_stack([run.truth[name] for name in plan.names])
+        model, scenario = plan.model, problem.scenario if log is None else None
+        self.is_noisy = plan.noise_is_stated and (scenario is None or scenario.measurement_std != 0)
+        if scenario:
+            initial, (u, parameters) = scenario.initial, signals_of(model, scenario, _times(plan, scenario.duration))
+        else:
+            initial, u = {**model.parameters, **_start(plan, log)}, _inputs(plan, log)
+            parameters = np.broadcast_to([initial[name] for name in model.parameters], (len(u), len(model.parameters)))
+        truth, y = play(plan, substeps, initial, u, parameters, np.broadcast_to(0.0, (len(u), plan.n_states)))
+        count = int(np.append((np.abs(truth) < 1e100).all(axis=1) & np.isfinite(y).all(axis=1), False).argmin())
+        if count < min(len(u), max(_LONG_ENOUGH, 2 * plan.span + 3)):
+            raise InputError("the model does not stay finite")
+        self.u, self.y, self.substeps = u[:count], y[:count], substeps
+        self.estimates = truth[:count, [[*model.states, *model.parameters].index(name) for name in plan.names]]
         size = np.maximum(np.abs(self.estimates).max(axis=0), np.abs(plan.guess))
         self.scale = np.where(size > 0, size, 1.0)
         self._plan, self._flow = plan, Buffered(plan.stage.flow_kernel)
+        self._sense, self._filter_flow = Buffered(plan.stage.sense_kernel), Buffered(plan.stage.filter_flow_kernel)
+
+    def steps(self, substeps: int) -> np.ndarray:
+        """Every estimate, one sample later."""
+        plan = self._plan
+        return over_rows(plan.stage.across(substeps, plan.known, plan.settings.dt), self.estimates, self.u)[0]
 
     def step(self, index: int, substeps: int) -> tuple[np.ndarray, np.ndarray]:
         """The estimate one sample later, and its Jacobian."""
@@ -46,53 +55,45 @@ class Trajectory:
                 total[:states] = jacobian.reshape(-1, states).T @ total
         return estimate, total
 
-    def linearised(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each sample, the transition of z and the gradients of the channels over their noise."""
-        plan, count = self._plan, len(self.estimates)
-        sense, filter_flow = Buffered(plan.stage.sense_kernel), Buffered(plan.stage.filter_flow_kernel)
+    def linearised(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each of those samples, the transition of z and the gradients of the channels over their noise."""
+        plan, samples = self._plan, range(start, min(stop, len(self.estimates)))
+        sense, filter_flow, count, noise = (
+            self._sense,
+            self._filter_flow,
+            len(samples),
+            plan.channel_std(plan.output_std),
+        )
         transitions = np.zeros((count, plan.n_variables, plan.n_variables))
         gradients = np.empty((count, plan.n_channels, plan.n_variables))
         filters = plan.stage.filter_start
-        for index in range(count):
-            arguments = (
-                np.concatenate([self.estimates[index], filters]),
-                self.u[index],
-                plan.known,
-                1.0,
-                plan.settings.dt,
-            )
-            gradients[index] = (
-                sense(*arguments)[1].reshape(plan.n_channels, -1) / plan.channel_std(plan.output_std)[:, None]
-            )
-            transitions[index, : plan.n_estimates, : plan.n_estimates] = self.step(index, self.substeps)[1]
+        for row, index in enumerate(samples):
+            arguments = np.append(self.estimates[index], filters), self.u[index], plan.known, 1.0, plan.settings.dt
+            gradients[row] = sense(*arguments)[1].reshape(plan.n_channels, -1) / noise[:, None]
+            transitions[row, : plan.n_estimates, : plan.n_estimates] = self.step(index, self.substeps)[1]
             if plan.n_filter_states:
                 filters, jacobian = filter_flow(*arguments)
-                transitions[index, plan.n_estimates :] = jacobian.reshape(plan.n_variables, -1).T
+                transitions[row, plan.n_estimates :] = jacobian.reshape(plan.n_variables, -1).T
         return np.nan_to_num(transitions, posinf=0, neginf=0), np.nan_to_num(gradients, posinf=0, neginf=0)
 
 
-def _scenario(problem: Problem, plan: Plan, log: Log | None) -> Scenario:
-    if problem.scenario and log is None:
-        return problem.scenario
-    model, dt = plan.model, plan.settings.dt
-    start = plan.guess.copy()
+def _times(plan: Plan, duration: float) -> np.ndarray:
+    samples = min(max(round(duration / plan.settings.dt), 2 * plan.span + 2) + 1, limits.SIMULATED_SAMPLES)
+    return plan.settings.dt * np.arange(samples)
+
+
+def _start(plan: Plan, log: Log | None) -> dict[str, float]:
     # A guess of zero is often a point of rest, where nothing could be seen.
-    unknown = start == 0
-    start[unknown] = (0.3 * plan.typical * (1 + np.arange(len(start)) / len(start)))[unknown]
-    inputs = {}
-    for index, name in enumerate(model.inputs):
-        if log is None:
-            inputs[name] = lambda t, k=index: (
-                0.6 + 0.25 * math.sin(t / dt / (5 + k)) + 0.25 * math.sin(t / dt / (23 + 3 * k))
-            )
-        else:
-            inputs[name] = lambda t, k=index: log.u[np.searchsorted(log.t, log.t[0] + t + dt / 2) - 1, k]
-    if log:
-        start = plan.at_first_readings(start, log.y)
-    values = dict(zip(plan.names, plan.values.clip(start).tolist(), strict=True))
-    return Scenario(
-        duration=max(log.t[-1] - log.t[0], dt) if log else dt * max(200, 4 * plan.span),
-        initial={name: values[name] for name in model.states},
-        parameters={name: values[name] for name in plan.settings.estimate},
-        inputs=inputs,
-    )
+    nudge = 0.3 * np.minimum(plan.typical, 1) * (1 + np.arange(plan.n_estimates) / plan.n_estimates)
+    start = np.where(plan.guess == 0, nudge, plan.guess)
+    start = plan.at_first_readings(start, log.y) if log else start
+    return dict(zip(plan.names, plan.values.clip(start).tolist(), strict=True))
+
+
+def _inputs(plan: Plan, log: Log | None) -> np.ndarray:
+    dt = plan.settings.dt
+    if not log:
+        steps, index = _times(plan, dt * max(200, 4 * plan.span))[:, None] / dt, np.arange(plan.n_inputs)
+        return 0.6 + 0.25 * np.sin(steps / (5 + index)) + 0.25 * np.sin(steps / (23 + 3 * index))
+    t = np.cumsum(np.minimum(np.diff(log.t, prepend=log.t[0]), _LONGEST_GAP * dt))
+    return np.reshape(log.u, (len(t), plan.n_inputs))[np.searchsorted(t, _times(plan, t[-1]) + dt / 2) - 1]

@@ -14,6 +14,8 @@ from .finding import Finding, listed
 from .trajectory import Trajectory
 
 _WINDOWS = 25
+_PART = 500  # samples or windows that are looked at in one go
+_LONGEST_WINDOW = 3000  # samples, of a horizon that is worth advising
 _BLIND = 1.0  # a direction is not determined if the readings leave it uncertain by more than its whole scale
 _EXACTLY_BLIND = 1e7  # the same, on exact data, over the best seen direction
 _LEARNT = 0.9  # with a prior: a direction that keeps more of its prior spread than this was not learnt
@@ -21,7 +23,7 @@ _SEEN = 0.1  # the share of an output's range that the nodes must cover
 
 
 def blind_spots(plan: Plan, path: Trajectory) -> Iterator[Finding]:
-    settings, system = plan.settings, path.linearised()
+    settings = plan.settings
     horizon, stride = settings.horizon, settings.stride
     if settings.sampling is None and _misses_the_signal(path, horizon, stride):
         finer = next(
@@ -38,28 +40,32 @@ def blind_spots(plan: Plan, path: Trajectory) -> Iterator[Finding]:
         )
         return
     if plan.has_prior:  # the arrival cost remembers, so the whole run counts
-        if names := _not_learnt(plan, *system):
-            yield _undetermined(names, "over the whole run, so they stay near the guess")
+        if names := _not_learnt(plan, path):
+            yield _undetermined(
+                names, "over the whole run, so the estimate stays near the guess or may drift with the noise"
+            )
         return
-    names = _not_determined(plan, path, system, horizon, stride)
+    names = _not_determined(plan, path, horizon, stride)
     if not names:
         return
     longer = horizon
-    while (longer := longer + max(1, longer // 4)) * stride < len(path.estimates) and longer <= limits.HORIZON:
-        if not _not_determined(plan, path, system, longer, stride):
+    reach = min(len(path.estimates), max(_LONGEST_WINDOW, 2 * plan.span + 3))
+    while (longer := longer + max(1, longer // 4)) * stride < reach and longer <= limits.HORIZON:
+        if not _not_determined(plan, path, longer, stride):
             advice = f"Set horizon={longer} or more, or give prior_std so that the arrival cost remembers"
             yield Finding(
                 "horizon", names, f"A horizon of {horizon} is too short to determine {listed(names)}. {advice}."
             )
             return
-    lasting = _not_determined(plan, path, system, min((len(path.estimates) - 1) // stride, 10 * horizon + 50), stride)
+    lasting = _not_determined(plan, path, min((len(path.estimates) - 1) // stride, 10 * horizon + 50), stride)
     yield _undetermined(lasting or names, "at any horizon")
 
 
 def _misses_the_signal(path: Trajectory, horizon: int, stride: int) -> bool:
     """The paper's failing case: the stride is close to a period of the outputs."""
     span = (max(horizon, 3) - 1) * stride
-    windows = [path.y[start : start + span + 1] for start in range(0, len(path.y) - span, stride)]
+    starts = range(0, len(path.y) - span, stride)
+    windows = [path.y[start : start + span + 1] for start in starts[:: len(starts) // _PART + 1]]
     seen = [(np.ptp(y[::stride], axis=0) >= _SEEN * np.ptp(y, axis=0))[np.ptp(y, axis=0) > 0] for y in windows]
     return 2 * sum(len(outputs) > 0 and not outputs.any() for outputs in seen) > len(windows)
 
@@ -72,21 +78,19 @@ def _undetermined(names: tuple[str, ...], when: str) -> Finding:
     return Finding("undetermined", names, f"The readings cannot determine {listed(names)} {when}. {cause}. {advice}.")
 
 
-def _not_determined(
-    plan: Plan, path: Trajectory, system: tuple[np.ndarray, np.ndarray], horizon: int, stride: int
-) -> tuple[str, ...]:
+def _not_determined(plan: Plan, path: Trajectory, horizon: int, stride: int) -> tuple[str, ...]:
     """The names that most windows leave uncertain, from the singular values of their sensitivities."""
-    transitions, gradients = system
     span, size = (horizon - 1) * stride, plan.n_estimates
-    starts = np.unique(np.linspace(0, (len(gradients) - 1 - span) // stride, _WINDOWS).astype(int)) * stride
+    starts = np.unique(np.linspace(0, (len(path.y) - 1 - span) // stride, _WINDOWS).astype(int)) * stride
     spreads = []
     for start in starts:
+        transitions, gradients = path.linearised(start, start + span + 1)
         response, rows = np.eye(plan.n_variables, size) * path.scale, [np.zeros((size, size))]
         with np.errstate(all="ignore"):
             for offset in range(span + 1):
                 if offset % stride == 0:
-                    rows.append(gradients[start + offset] @ response)
-                response = transitions[start + offset] @ response
+                    rows.append(gradients[offset] @ response)
+                response = transitions[offset] @ response
         _, singular, directions = np.linalg.svd(
             np.clip(np.nan_to_num(np.vstack(rows)), -1e100, 1e100), full_matrices=False
         )
@@ -100,22 +104,29 @@ def _not_determined(
     return tuple(name for name, is_blind in zip(plan.names, blind, strict=True) if is_blind)
 
 
-def _not_learnt(plan: Plan, transitions: np.ndarray, gradients: np.ndarray) -> tuple[str, ...]:
+def _not_learnt(plan: Plan, path: Trajectory) -> tuple[str, ...]:
     """The names in directions of the prior that no reading narrows, and that the model does not forget."""
     size = plan.n_estimates
     # The joint root of (present estimate, first estimate over its prior std), through a Kalman filter.
     root = np.vstack([np.diag(plan.prior_std), np.eye(size)])
     noise, response = np.vstack([np.diag(plan.process_std), np.zeros((size, size))]), np.diag(plan.prior_std)
-    for index, (transition, rows) in enumerate(
-        zip(transitions[:, :size, :size], gradients[:, : plan.n_outputs, :size], strict=True)
-    ):
-        for row in rows if index % plan.settings.stride == 0 else ():
-            spread = row @ root[:size]
-            variance = 1 + spread @ spread
-            root = root - np.outer(root @ spread, spread) / (variance + math.sqrt(variance))
-        root[:size], response = transition @ root[:size], np.clip(transition @ response, -1e100, 1e100)
-        if plan.has_process_noise:
-            root = square_root(np.hstack([root, noise]))
+    for start in range(0, len(path.y), _PART):
+        transitions, gradients = path.linearised(start, start + _PART)
+        for index, transition in enumerate(transitions[:, :size, :size]):
+            for row in gradients[index, : plan.n_outputs, :size] if (start + index) % plan.settings.stride == 0 else ():
+                spread = row @ root[:size]
+                variance = 1 + spread @ spread
+                root = root - np.outer(root @ spread, spread) / (variance + math.sqrt(variance))
+            root[:size], response = transition @ root[:size], np.clip(transition @ response, -1e100, 1e100)
+            if plan.has_process_noise:
+                root = square_root(np.hstack([root, noise]))
+        if not (names := _still_unknown(plan, root, response)):  # and later samples cannot unlearn anything
+            break
+    return names
+
+
+def _still_unknown(plan: Plan, root: np.ndarray, response: np.ndarray) -> tuple[str, ...]:
+    size = plan.n_estimates
     directions, kept, _ = np.linalg.svd(root[size:], full_matrices=False)
     lasting = np.linalg.norm(response @ directions[:, kept > _LEARNT], axis=1)
     blind = (

@@ -10,6 +10,7 @@ from pathlib import Path
 from ..core.plan import Plan
 from ..spec.solvers import GaussNewton, solver_named
 from ..study.problem import Problem
+from ..study.recording import Log
 from ..support import validation
 from ..support.errors import InputError
 from ..support.files import PathLike
@@ -31,18 +32,24 @@ def export(
     prefix: str = "mhe",
     precision: str = "double",
     adjustable: Sequence[str] = (),
+    log: Log | None = None,
 ) -> list[Path]:
     """Write the whole estimator as plain C or, for "ipopt", "fatrop" or "sqp", that solver of one window.
 
     The solver keeps the iteration limit and tolerance of the problem's settings. `adjustable` names the known
-    parameters that the C program can change; the others are compiled in. Returns the files written.
+    parameters that the C program can change; the others are compiled in. In single precision it replays `log`, or
+    else the scenario, in both precisions, and warns where they differ. Returns the files written.
     """
     from ..native import ctext
     from ..native.sources import engine_sources
+    from .precision import warn_where_single_differs
     from .window_solver import window_files
 
     validation.instance("problem", problem, Problem, "a Problem, such as Problem(model, settings)")
+    validation.instance("log", log, (Log, type(None)), "a Log, from read_log or simulate")
     validation.one_of("precision", precision, ("double", "single"))
+    if log is not None and precision != "single":
+        raise InputError("a log serves only to check single precision: leave it out, or export in single precision")
     if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", prefix):
         raise InputError(
             f"prefix is {prefix!r}, but must be a letter followed by up to 39 letters, digits or underscores"
@@ -73,6 +80,9 @@ def export(
             r"\bmhe(?=_|\.[ch]\b)|\bMHE(?=_)", lambda old: prefix if old[0] == "mhe" else prefix.upper(), text
         )
 
-    return write_folder(
+    written = write_folder(
         Path(folder), {renamed(name): renamed(text).replace(_PREFIX, prefix) for name, text in files.items()}
     )
+    if precision == "single":
+        warn_where_single_differs(problem, plan, log)
+    return written

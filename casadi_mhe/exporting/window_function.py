@@ -9,8 +9,10 @@ from ..core import roots
 from ..core.plan import Plan
 from ..core.samples import INFINITE_READING
 from ..nlp import backends
+from ..nlp.fitting import starts_reweighted
 from ..nlp.measurement import Measurement
 from ..nlp.motion import piece_function, with_jacobian
+from ..nlp.scaling import scaling
 from ..nlp.transcription import Transcription
 from ..spec.solvers import NlpSolver
 
@@ -22,25 +24,36 @@ def window_function(plan: Plan) -> ca.Function:
     """
     settings, piece, size = plan.settings, piece_function(plan), plan.n_estimates
     assert isinstance(settings.solver, NlpSolver)
-    transcription = Transcription(plan, piece, Measurement(plan), settings.stride, affine=False)
+    measurement = Measurement(plan)
+    transcription = Transcription(plan, piece, measurement, settings.stride, affine=False)
     solver = backends.make_solver("mhe_nlp", transcription, settings.solver)
     setup = _setup(plan, transcription, piece)
     inputs = setup.mx_in()
-    start, p = setup(*inputs)
+    start, fixed, readings = setup(*inputs)
 
-    x, nlp = transcription.x, transcription.nlp
-    multipliers = ca.MX.sym("multipliers", nlp["g"].numel())
-    slope = ca.Function(
-        "slope", [x, nlp["p"], multipliers], [ca.gradient(nlp["f"] + ca.dot(multipliers, nlp["g"]), x), nlp["g"]]
+    count, horizon = transcription.x.numel(), settings.horizon
+    review, unscale = (
+        transcription.review(),
+        ca.Function("unscale", [transcription.x, transcription.p], [transcription.point, transcription.x_scale]),
     )
-    bounds = np.full((2, x.numel()), [[-np.inf], [np.inf]])
-    bounds[:, transcription.z_index[:, :size]] = np.array([plan.lower, plan.upper])[:, None]
-    found = solver(x0=start, p=p, lbx=bounds[0], ubx=bounds[1], lbg=0, ubg=0)
-    gradient, gaps = slope(found["x"], p, found["lam_g"])
-    estimates = found["x"][transcription.z_index[:, :size].ravel().tolist()]
-    gap = ca.norm_inf(gaps) / ca.fmax(1, ca.norm_inf(found["x"]))
-    optimality = ca.norm_inf(gradient + found["lam_x"]) / ca.fmax(1, ca.norm_inf(found["lam_g"]))
-    return ca.Function("mhe_window_nlp", inputs, [estimates, found["f"], gap, optimality])
+    limits = np.full((2, count), [[-np.inf], [np.inf]])
+    limits[:, transcription.z_index[:, :size]] = np.array([plan.lower, plan.upper])[:, None]
+    # As in Fitter.fit, Huber's loss is approached by reweighted least squares.
+    for reweighted in (True, False) if starts_reweighted(plan) else (False,):
+        weights = ca.DM.zeros(horizon * measurement.cost.numel_in(2))
+        std, residuals, *_ = review(0, ca.vertcat(fixed, weights, start, ca.DM.ones(plan.n_variables + 1)))
+        if reweighted and settings.loss:
+            weights = settings.loss.threshold / ca.fmax(ca.fabs(residuals), settings.loss.threshold)
+        nodes = ca.reshape(start[transcription.z_index.ravel().tolist()], -1, horizon)
+        scale, unit = scaling(plan, measurement)(nodes, readings, std)
+        p = ca.vertcat(fixed, weights, start, scale, unit)
+        lower, upper = ((limit - start) / unscale(0, p)[1] for limit in map(ca.DM, limits))
+        found = solver(x0=0, p=p, lbx=lower, ubx=upper, lbg=0, ubg=0)
+        start = unscale(found["x"], p)[0]
+    gap, gradient = transcription.optimality()(found["x"], p, found["lam_g"], found["lam_x"])
+    estimates = start[transcription.z_index[:, :size].ravel().tolist()]
+    optimality = gradient / ca.fmax(1, ca.norm_inf(found["lam_g"]))
+    return ca.Function("mhe_window_nlp", inputs, [estimates, found["f"] * unit**2, gap, optimality])
 
 
 def _given(value: ca.SX, default: ca.SX) -> ca.SX:
@@ -48,7 +61,7 @@ def _given(value: ca.SX, default: ca.SX) -> ca.SX:
 
 
 def _setup(plan: Plan, transcription: Transcription, piece: ca.Function) -> ca.Function:
-    """The start and the parameters of the NLP, as the engine would pack them for evenly spaced samples."""
+    """The start, the NLP's parameters up to the weights, and the readings, as the engine would pack them."""
     settings, size, stride = plan.settings, plan.n_estimates, plan.settings.stride
     u, y = ca.SX.sym("u", plan.n_inputs, plan.span + 1), ca.SX.sym("y", plan.n_outputs, plan.span + 1)
     mean, root = ca.SX.sym("mean", size), ca.SX.sym("root", size, size)
@@ -62,6 +75,7 @@ def _setup(plan: Plan, transcription: Transcription, piece: ca.Function) -> ca.F
         ]
         return ca.fmin(ca.fmax(ca.vertcat(*entries), plan.lower), plan.upper)
 
+    known = ca.SX(plan.known)
     centre = _given(mean, at_readings(ca.SX(plan.guess), 0, plan.starts_at_reading))
     nodes, readings, pieces, state = [], [], [], filters
     for sample in range(plan.span + 1):
@@ -73,9 +87,18 @@ def _setup(plan: Plan, transcription: Transcription, piece: ca.Function) -> ca.F
             )
             whitening = _whitening(plan, present[:, sample], position)
             readings.append(
-                ca.vertcat(u[:, sample], present[:, sample], settings.dt, values[:, sample], filtered, whitening)
+                ca.vertcat(u[:, sample], present[:, sample], settings.dt, values[:, sample], filtered, whitening, known)
             )
-        pieces.append(ca.vertcat(u[:, sample], settings.dt / settings.substeps, present[:, sample], settings.dt))
+        pieces.append(
+            ca.vertcat(
+                u[:, sample],
+                settings.dt / settings.substeps,
+                present[:, sample],
+                settings.dt,
+                known,
+                *[known] * bool(plan.n_filter_states),
+            )
+        )
         state = following
 
     noise = [
@@ -90,7 +113,11 @@ def _setup(plan: Plan, transcription: Transcription, piece: ca.Function) -> ca.F
         ca.SX.ones(size) * plan.has_prior,
     ]
     later = [ca.vertcat(ca.SX.zeros(len(transcription.noisy)), z) for z in nodes[1:]]
-    outputs = [ca.vertcat(ca.SX.zeros(size), nodes[0], *later), ca.vertcat(*arrival, *readings, *pieces[:-1], *noise)]
+    outputs = [
+        ca.vertcat(ca.SX.zeros(size), nodes[0], *later),
+        ca.vertcat(*arrival, *readings, *pieces[:-1], *noise),
+        ca.horzcat(*readings),
+    ]
     return ca.Function(
         "setup", [u, y, mean, root, filters, start], [ca.densify(output) for output in outputs], {"cse": True}
     )

@@ -31,7 +31,7 @@ def host_build(plan: Plan) -> tuple[dict[str, str], dict[str, list[str]]]:
     return files, units
 
 
-def _pointer(array: np.ndarray | None) -> ctypes.c_void_p:
+def pointer(array: np.ndarray | None) -> ctypes.c_void_p:
     return ctypes.c_void_p(None if array is None else array.ctypes.data)
 
 
@@ -46,7 +46,7 @@ class NativeEngine(Engine):
 
         # host_block in host.c: a sample, its std, a row of results, then the estimator.
         self._block = np.zeros(library.host_block_size() // 8)
-        self._address = _pointer(self._block)
+        self._address = pointer(self._block)
         ends = np.cumsum([1 + plan.n_inputs + plan.n_outputs, plan.n_outputs, layout.width])
         self._sample, self._std, self._row, estimator = np.split(self._block, ends)
         self._pack, self._memory = struct.Struct(f"{ends[0]}d").pack_into, self._block.data
@@ -55,7 +55,7 @@ class NativeEngine(Engine):
         assert layout_of_state.itemsize == library.host_state_size(), "state.py differs from mhe_types.h"
         self._state = np.frombuffer(self._numbers, layout_of_state, 1).reshape(())
         settings = settings_record(plan)
-        library.host_init(self._address, _pointer(settings))
+        library.host_init(self._address, pointer(settings))
         self.workspace_size = estimator.nbytes
 
     def latest(self) -> float:
@@ -71,17 +71,17 @@ class NativeEngine(Engine):
         return self._row.copy()
 
     def run(self, samples: np.ndarray, std: np.ndarray | None, rows: np.ndarray) -> None:
-        self._library.host_run(self._address, *map(_pointer, (samples, std, rows)), ctypes.c_int64(len(samples)))
+        self._library.host_run(self._address, *map(pointer, (samples, std, rows)), ctypes.c_int64(len(samples)))
 
     def window(self) -> np.ndarray:
         return self._rows(self._library.host_window, self._plan.settings.horizon)
 
     def forecast(self, count: int, u: np.ndarray | None) -> np.ndarray:
-        return self._rows(self._library.host_forecast, count, count, _pointer(u))
+        return self._rows(self._library.host_forecast, count, count, pointer(u))
 
     def _rows(self, function: Any, most: int, *arguments: Any) -> np.ndarray:
         results, rows = np.empty((most, self._library.host_result_size() // 8)), np.empty((most, self._width))
-        return rows[: function(self._address, _pointer(results), _pointer(rows), *arguments)]
+        return rows[: function(self._address, pointer(results), pointer(rows), *arguments)]
 
     def get_values(self) -> Values:
         return Values(self._plan.values.slots, self._state["values"])
@@ -106,6 +106,7 @@ class NativeEngine(Engine):
         if not (
             -1 <= restored["newest"] < slots
             and 0 <= restored["nodes"] < len(restored["node"])
+            and 0 <= restored["checkpoint_gap"] < slots
             and 0 <= restored["status"] < Status.WAITING
             and min(restored["since_node"], restored["checkpoint_age"]) >= 0
             and all(0 <= node["slot"] < slots and 0 <= node["samples"] < slots for node in nodes)

@@ -22,10 +22,12 @@ _NOT_EMBEDDABLE = {
 
 def model_source(stage: Stage, single: bool) -> str:
     kernels = {
-        "flow": stage.flow_kernel,
+        "flow": stage.increment_kernel if single else stage.flow_kernel,
+        "step": stage.increment if single else stage.flow,
         "sense": stage.sense_kernel,
         "filter_flow": stage.filter_flow_kernel,
         "filter": stage.filter,
+        "filter_slopes": stage.filter_slopes,
     }
     options = {"with_export": False, "casadi_real": "float" if single else "double", "casadi_int": "int"}
     generator = ca.CodeGenerator("mhe_kernel", options)

@@ -24,8 +24,9 @@ def settings_record(plan: Plan) -> np.ndarray:
         "dt": settings.dt,
         "values": plan.values.vector,
         "guess": plan.guess,
-        "typical": plan.typical,
         "prior_variance": plan.prior_std**2,
+        "hold_size": plan.hold_size,
+        "typical": plan.typical_z,
         "channel_gain": plan.channel_gain,
         "channel_own_std": plan.channel_own_std,
         "correlation": [] if plan.noise_is_diagonal else plan.output_correlation,
@@ -64,12 +65,16 @@ def state_type(plan: Plan) -> np.dtype:
         y=reals(plan.n_outputs),
         filter=reals(filters),
         values=reals(values),
+        predicted=reals(plan.n_outputs),
+        variance=reals(plan.n_outputs),
     )
     node = struct(
         t="f8",
         slot="i4",
         samples="i4",
         z=reals(size),
+        expected=reals(size),
+        first=reals(size),
         pull=reals(size),
         spread=factor,
         target=reals(plan.n_channels),
@@ -78,7 +83,12 @@ def state_type(plan: Plan) -> np.dtype:
     )
     verdicts = "buffer_richness buffer_squares whitened_richness whitened_squares misfit"
     counters = (
-        "newest nodes since_node checkpoint_age started has_covariance status retired failures disagreements patience"
+        "newest nodes since_node checkpoint_age checkpoint_gap started has_covariance status retired "
+        "failures disagreements patience trust awaiting awaited coarse unconverged probes absorbs kept"
+    )
+    channel = struct(
+        **dict.fromkeys(("surprise", "sum", "own_variance", "common_std"), "f8"),
+        **dict.fromkeys(("run", "run_age", "silence"), "i4"),
     )
     return struct(
         latest="f8",
@@ -91,6 +101,11 @@ def state_type(plan: Plan) -> np.dtype:
         arrival=reals(size),
         guess=reals(plan.n_estimates),
         filter=reals(filters),
+        channel=(channel, (plan.n_outputs,)),
+        bias=reals(size),
+        peak_change=reals(plan.n_estimates),
+        arrival_bend=reals(size),
+        live_bend=reals(size),
         **dict.fromkeys(verdicts.split(), "f8"),
         **dict.fromkeys(counters.split(), "i4"),
     )

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checkpoint import whitened_verdicts
+from ..core.checkpoint import doubts_of_version_2, whitened_verdicts
 from ..core.plan import Plan
+from .state import leaves, state_type
 
 
 def upgraded(plan: Plan, state: Mapping[str, Any]) -> Mapping[str, Any]:
-    return state if "values" in state else _from_version_1(plan, state)
+    state = state if "values" in state else _from_version_1(plan, state)
+    return state if "bias" in state else _from_version_2(plan, state)
 
 
 def _from_version_1(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,4 +32,19 @@ def _from_version_1(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
         "node.fitted": np.zeros((nodes, plan.n_outputs)),
         "status": 0,
         "retired": 0,
+    }
+
+
+def _from_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
+    """The tests of readings start afresh, and the nodes' first estimates are lost, so their latest stand in."""
+    unknown = np.full((plan.history, plan.n_outputs), np.nan)
+    return {
+        **leaves(np.zeros((), state_type(plan))),
+        **state,
+        **doubts_of_version_2(plan, state),
+        "history.predicted": unknown,
+        "history.variance": unknown,
+        "node.expected": state["node.z"],
+        "node.first": state["node.z"],
+        "checkpoint_gap": max(plan.span, 1) * (state["since_node"] > state["checkpoint_age"]),
     }

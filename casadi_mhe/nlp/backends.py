@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from ..core.status import Status
 from ..spec.solvers import Fatrop, Ipopt, NlpSolver
@@ -115,23 +114,16 @@ def _sqp(solver: NlpSolver) -> dict[str, Any]:
 _STATUS = {
     "Solve_Succeeded": Status.CONVERGED,
     "Solved_To_Acceptable_Level": Status.CONVERGED,
-    "Feasible_Point_Found": Status.CONVERGED,
     "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
     "Search_Direction_Becomes_Too_Small": Status.STALLED,
 }
-_FATROP_STATUS = {0: Status.CONVERGED, 1: Status.ITERATION_LIMIT, 2: Status.CONVERGED}
+_FATROP_STATUS = {0: Status.CONVERGED, 1: Status.ITERATION_LIMIT, 2: Status.STALLED}
 
 
-def outcome(statistics: Mapping[str, Any], found: Mapping[str, np.ndarray], solver: NlpSolver) -> tuple[Status, int]:
-    """The status and the number of iterations."""
+def outcome(statistics: Mapping[str, Any], solver: NlpSolver) -> tuple[Status, int]:
+    """The status and the number of iterations. One that has stalled may yet be at the optimum, or off the model."""
     iterations = int(statistics.get("iter_count", 0))
     if isinstance(solver, Fatrop):
         status = _FATROP_STATUS.get(statistics["fatrop"]["return_flag"], Status.SOLVER_FAILED)
         return status, solver.max_iterations if status is Status.ITERATION_LIMIT else iterations
-    status = _STATUS.get(statistics.get("return_status", ""), Status.SOLVER_FAILED)
-    if status is Status.STALLED:
-        if not np.abs(found["g"]).max() <= max(1e-6, solver.tolerance) * max(1, np.abs(found["x"]).max()):
-            return Status.SOLVER_FAILED, iterations
-        if not isinstance(solver, Ipopt):  # SQP's step is below the tolerance
-            return Status.CONVERGED, iterations
-    return status, iterations
+    return _STATUS.get(statistics.get("return_status", ""), Status.SOLVER_FAILED), iterations

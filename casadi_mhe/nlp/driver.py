@@ -64,7 +64,7 @@ class NlpEngine(Engine):
     def set_state(self, saved: Mapping[str, Any]) -> None:
         algorithm = self.algorithm
         with self._whole():
-            algorithm.memory = state.load(algorithm.plan, saved, algorithm.history, algorithm.window)
+            state.load(algorithm.plan, saved, algorithm.memory, algorithm.history, algorithm.window)
 
     @contextlib.contextmanager
     def _whole(self) -> Iterator[None]:

@@ -12,9 +12,11 @@ from ..core.plan import Plan
 from ..core.roots import square_root
 from ..core.status import Status
 from ..spec.solvers import NlpSolver
+from ..support.buffered import Buffered
 from .measurement import Measurement
 from .motion import Motion
 from .program import Program
+from .scaling import scaling
 from .transcription import Transcription
 from .window import Window
 
@@ -31,7 +33,7 @@ class Fit:
     iterations: int
     cost: float = math.nan
     misfit: float = math.nan  # the chi-square over its 99.9% limit
-    freedom: int = 0  # the readings beyond those that the free unknowns use up
+    unconverged: bool = False  # it stopped far from the optimum
     fitted: np.ndarray | None = None  # the outputs at each node
     root: np.ndarray | None = None  # of the newest estimate's covariance, if the window determines it
 
@@ -45,19 +47,38 @@ class Fitter:
             self._sizes.append(2 * self._sizes[-1])
         self.programs: dict[tuple[int, bool], Program] = {}
         self.build_time = 0.0
+        self._scaling = Buffered(scaling(plan, measurement))
 
     def program(self, pieces: int, affine: bool = False) -> Program:
         if (pieces, affine) not in self.programs:
             start, solver = time.perf_counter(), self._plan.settings.solver
             assert isinstance(solver, NlpSolver)
             transcription = Transcription(self._plan, self._motion.piece, self._measurement, pieces, affine)
-            self.programs[pieces, affine] = Program(transcription, solver)
+            self.programs[pieces, affine] = Program(transcription, solver, self._scaling)
             self.build_time += time.perf_counter() - start
         return self.programs[pieces, affine]
 
     def fit(self, window: Window) -> Fit:
-        """Solve from the nodes' present values."""
+        """Solve from the nodes' present values.
+
+        Huber's loss has no curvature where it is linear, and from there a Newton step can go anywhere. So reweighted
+        least squares first takes the nodes near the optimum, and is the answer if Newton's method does worse.
+        """
         window.reweigh()
+        if not starts_reweighted(self._plan):
+            return self._fit(window, reweighted=False)
+        near = self._fit(window, reweighted=True)
+        if near.status is not Status.CONVERGED:
+            return near
+        nodes, std, exact = window.nodes.copy(), window.std, self._fit(window, reweighted=False)
+        near.status, near.iterations = Status.ITERATION_LIMIT, near.iterations + exact.iterations
+        if exact.status.usable and exact.cost <= near.cost + 1e-6 * (1 + near.cost):
+            exact.iterations = near.iterations
+            return exact
+        window.nodes[:], window.std = nodes, std
+        return near
+
+    def _fit(self, window: Window, reweighted: bool) -> Fit:
         hold = self._hold(window)
         lengths = [len(path) for path in window.paths]
         long = [index for index, length in enumerate(lengths) if length > self._sizes[-1]]
@@ -67,18 +88,30 @@ class Fitter:
         for _ in range(_RELINEARISATIONS):
             program.load(window, hold, self._measurement.weights)
             before = self._linearise_long_paths(program, window, long) if long else None
-            if not np.isfinite(program.given["p"].sum() + program.given["x0"].sum()):
+            if not np.isfinite(program.given["p"].sum()):
                 return Fit(Status.SOLVER_FAILED, iterations)
+            self._prepare(program, window, reweighted)
             status, used = program.solve(window)
             iterations += used
             if not status.usable:
                 return Fit(status, iterations)
-            if before is None or np.allclose(window.z[long], before, rtol=1e-7, atol=1e-7 * self._plan.typical.min()):
+            if before is None or np.allclose(window.z[long], before, rtol=0, atol=1e-5 * program.block["scale"]):
                 break
             status = Status.ITERATION_LIMIT
             if iterations >= self._plan.settings.solver.max_iterations:
                 break
-        return self._review(program, window, Fit(status, iterations, float(program.found["f"][0])))
+        return self._review(program, window, Fit(status, iterations, program.cost, unconverged=program.unconverged))
+
+    def _prepare(self, program: Program, window: Window, reweighted: bool) -> None:
+        """The last solve of a full window is near enough to set the scale."""
+        std, loss = window.std, self._plan.settings.loss
+        if std is None or window.count < self._plan.settings.horizon or reweighted:
+            std, residuals, *_ = program.review_start()
+            if reweighted and loss:
+                program.block["reweighting"].reshape(-1)[:] = loss.threshold / np.fmax(
+                    np.abs(residuals), loss.threshold
+                )
+        program.rescale(std)
 
     def _hold(self, window: Window) -> np.ndarray:
         plan, estimates = self._plan, self._plan.n_estimates
@@ -88,7 +121,7 @@ class Fitter:
         read = ~np.isnan(window.y[: window.count])
         # At the first node a filtered reading only repeats the reading.
         readings = read[0].sum() + read[1:, plan.channel_output].sum()
-        return (readings < estimates) / (_HOLD_WIDTH * np.maximum(np.abs(window.z[0, :estimates]), 1)) ** 2
+        return (readings < estimates) / (_HOLD_WIDTH * np.maximum(np.abs(window.z[0, :estimates]), plan.hold_size)) ** 2
 
     def _linearise_long_paths(self, program: Program, window: Window, long: list[int]) -> np.ndarray:
         program.block["affine"][:] = 0
@@ -102,7 +135,8 @@ class Fitter:
 
     def _review(self, program: Program, window: Window, fit: Fit) -> Fit:
         plan, count, size = self._plan, window.count, self._plan.n_variables
-        results = program.review(program.found["x"], program.given["p"])
+        std, *results = program.review(program.found["x"], program.given["p"])
+        window.std = std.copy()
         residuals, fitted, roots, *free = (result.reshape(plan.settings.horizon, -1)[:count] for result in results)
         fit.fitted = fitted.copy()
         root: np.ndarray | None = roots[-1].reshape(size, size).T[: plan.n_estimates]
@@ -112,9 +146,15 @@ class Fitter:
             if not np.abs(root).max() < 1e150:
                 return Fit(Status.SOLVER_FAILED, fit.iterations)
             fit.root = root.copy() if root.shape[1] == len(root) else square_root(root)
-        fit.freedom = int(np.count_nonzero(~np.isnan(window.y[:count]))) - (0 if plan.has_prior else plan.n_estimates)
+        if loss := plan.settings.loss:  # the solver's cost may be that of the weights
+            sizes = np.abs(residuals)
+            fit.cost = (
+                float(np.where(sizes > loss.threshold, loss.threshold * (2 * sizes - loss.threshold), sizes**2).sum())
+                + program.disturbance_cost()
+            )
         if plan.covariance_kind:
-            fit.misfit = self._misfit(residuals[:, : plan.n_outputs], program.disturbance_cost(), fit.freedom)
+            readings = np.count_nonzero(~np.isnan(window.y[:count]), axis=0)
+            fit.misfit = self._misfit(residuals[:, : plan.n_outputs], program.disturbance_cost(), readings)
         return fit
 
     def _widen(self, root: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray | None:
@@ -129,12 +169,28 @@ class Fitter:
         spread = np.linalg.solve(triangle.T, responses[-1].reshape(estimates, -1)).T
         return np.hstack([root, spread])[:estimates]
 
-    def _misfit(self, residuals: np.ndarray, disturbance_cost: float, freedom: int) -> float:
-        """By Wilson and Hilferty's approximation. Filtered channels repeat the readings, and are left out."""
-        loss, squares = self._plan.settings.loss, residuals**2
-        if loss:
-            squares = np.minimum(squares, max(loss.threshold, _OUTLIER_CAP) ** 2)
-        count = max(freedom, 1)
-        variance = 2 / (9 * count)
-        limit = count * (1 - variance + _NORMAL_QUANTILE * math.sqrt(variance)) ** 3
-        return (float(squares.sum()) + disturbance_cost) / limit
+    def _misfit(self, residuals: np.ndarray, disturbance_cost: float, readings: np.ndarray) -> float:
+        """The window's, or a sensor's own if that is worse: a fast sensor would hide a slow one.
+
+        Filtered channels repeat the readings, so they are left out, and the fit is then not the best for those alone.
+        """
+        plan, squares = self._plan, residuals**2
+        if plan.settings.loss:
+            squares = np.minimum(squares, max(plan.settings.loss.threshold, _OUTLIER_CAP) ** 2)
+        own, counts = squares.sum(axis=0).tolist(), readings.tolist()
+        freedom = sum(counts) + plan.n_estimates * (bool(plan.n_filter_states) - (not plan.has_prior))
+        misfit = (sum(own) + disturbance_cost) / _limit(freedom)
+        return float(max(misfit, *(square / _limit(count) for square, count in zip(own, counts, strict=True))))
+
+
+def starts_reweighted(plan: Plan) -> bool:
+    """The Gauss-Newton Hessian is that of the reweighting already."""
+    solver = plan.settings.solver
+    return plan.settings.loss is not None and isinstance(solver, NlpSolver) and solver.hessian != "gauss-newton"
+
+
+def _limit(freedom: int) -> float:
+    """Of a chi-square, by Wilson and Hilferty's approximation."""
+    count = max(freedom, 1)
+    variance = 2 / (9 * count)
+    return count * (1 - variance + _NORMAL_QUANTILE * math.sqrt(variance)) ** 3

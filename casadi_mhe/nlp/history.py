@@ -27,6 +27,8 @@ class Sample:
     filter: list[float]  # the state of the filter on the readings, before this sample
     target: list[float]  # the readings, then the filtered readings
     values: Values  # for this sample, and the interval that leads to it
+    predicted: list[float]  # the outputs before its readings, and their variance; NaN if there were none
+    variance: list[float]
 
     @property
     def present(self) -> list[float]:
@@ -59,9 +61,8 @@ class SampleHistory:
         interval = t - self.samples[-1].t if self.samples else dt
         if abs(interval - dt) <= 4 * sys.float_info.epsilon * abs(t):  # only t's rounding differs
             interval = dt
-        self.samples.append(
-            Sample(t, interval, gap_pieces(interval, dt, self._plan.model.discrete), list(u), y, [], [], values)
-        )
+        pieces, unknown = gap_pieces(interval, dt, self._plan.model.discrete), [math.nan] * len(y)
+        self.samples.append(Sample(t, interval, pieces, list(u), y, [], [], values, unknown, unknown))
         self.newest += 1
         return self._advance_filters(self.samples[-1])
 

@@ -32,21 +32,30 @@ class Measurement:
         error = target - predicted
         residual = whitening * error if plan.noise_is_diagonal else ca.mtimes(whitening.T, error)
         cost, weight = self._loss(residual)
-        gradients = -ca.mtimes(ca.diag(weight), ca.jacobian(residual, z))
-        self.cost = ca.Function("cost", [z, reading], [cost])
-        # Rows with unit noise for the Kalman steps, then the plain residuals and the outputs.
-        rows = [gradients, weight * residual, residual, predicted[: plan.n_outputs]]
+        gradients, fixed = -ca.jacobian(residual, z), ca.SX.sym("fixed", channels * (plan.settings.loss is not None))
+        if plan.settings.loss:  # weights above zero stand in for the loss
+            cost = ca.if_else(fixed > 0, fixed * residual**2, cost)
+        self.cost = ca.Function("cost", [z, reading, fixed], [ca.sum1(cost)])
+        # The whitened gradients, the loss's weights, the whitened residuals and the outputs.
+        rows = [gradients, weight, residual, predicted[: plan.n_outputs]]
         self.rows = ca.Function("rows", [z, reading], rows, {"cse": True})
-        self.dense_rows = ca.Function("rows", [z, reading], list(map(ca.densify, rows)), {"cse": True})
+        # Rows with unit noise for the Kalman steps, and the rest as before.
+        weighted = [ca.mtimes(ca.diag(weight), gradients), *rows[1:]]
+        self.weighted_rows = ca.Function("weighted_rows", [z, reading], weighted, {"cse": True})
+        self.dense_rows = ca.Function("dense_rows", [z, reading], list(map(ca.densify, weighted)), {"cse": True})
+        # The largest term in a residual, and each reading twice, with what cannot win for a missing one.
+        terms = weight**2 * (ca.fabs(ca.jtimes(residual, target, target)) + ca.mtimes(ca.fabs(gradients), ca.fabs(z)))
+        readings = [ca.if_else(present, target[: plan.n_outputs], never) for never in (1e100, -1e100)]
+        self.sizes = ca.Function("sizes", [z, reading], [ca.mmax(terms), *readings])
         self._whitening = functools.lru_cache(maxsize=4096)(functools.partial(_whitening, plan))
 
     def _loss(self, residual: ca.SX) -> tuple[ca.SX, Any]:
-        """The cost, and the weights under which least squares has the same gradient."""
+        """Each channel's cost, and the weights under which least squares has the same gradient."""
         if self._plan.settings.loss is None:
-            return ca.sumsqr(residual), ca.DM.ones(residual.numel())
+            return residual**2, ca.SX.ones(residual.numel())
         threshold, size = self._plan.settings.loss.threshold, ca.fabs(residual)
         cost = ca.if_else(size > threshold, threshold * (2 * size - threshold), residual**2)
-        return ca.sum1(cost), ca.sqrt(threshold / ca.fmax(size, threshold))
+        return cost, ca.sqrt(threshold / ca.fmax(size, threshold))
 
     def reading(self, sample: Sample, position: int) -> list[float]:
         """`position` picks the paper's W_j."""

@@ -26,6 +26,10 @@ class Belief:
     mean: np.ndarray
     root: np.ndarray
 
+    @property
+    def std(self) -> np.ndarray:
+        return np.sqrt((self.root * self.root).sum(axis=1))
+
 
 def piece_function(plan: Plan) -> ca.Function:
     """(z, piece) -> z at the end of the piece."""
@@ -74,13 +78,21 @@ class Motion:
     def path(self, start: int, stop: int) -> np.ndarray:
         """The pieces from one sample to a later one."""
         history = self._history
-        return np.array([row for n in range(start, stop) for row in self._pieces(history[n], history[n + 1])])
+        return np.array([row for n in range(start, stop) for row in self.pieces(history[n], history[n + 1])])
 
-    def _pieces(self, source: Sample, target: Sample) -> list[list[float]]:
+    def pieces(self, source: Sample, target: Sample) -> list[list[float]]:
         step = target.interval / (target.pieces * self._plan.settings.substeps)
         tail = [source.interval, *values_of_piece(self._plan, source.values, target.values)]
         resting = [*source.u, step, *[0.0] * len(source.y), *tail]
         return [[*source.u, step, *source.present, *tail], *[resting] * (target.pieces - 1)]
+
+    def land(self, estimate: np.ndarray, path: np.ndarray) -> np.ndarray:
+        """Where an estimate lands, whatever its bounds."""
+        z = self._move.inputs[0]
+        z[: len(estimate)], z[len(estimate) :] = estimate, 0
+        for piece in path:
+            z = self._move(z, piece[: self.width])[0]
+        return z[: len(estimate)].copy()
 
     def linearise(self, z: np.ndarray, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where z lands, and the Jacobian of that."""
@@ -107,7 +119,7 @@ class Motion:
         size = self._plan.n_estimates
         z, root = np.zeros(self._plan.n_variables), belief.root.T
         z[:size] = belief.mean
-        for piece in self._pieces(source, target):
+        for piece in self.pieces(source, target):
             if with_spread:
                 z[:size], root = (part[:size] for part in self._predict(z, piece, root))
             else:

@@ -10,14 +10,13 @@ from ..core.status import Status
 from .algorithm import Algorithm
 from .history import Sample
 from .motion import Belief
-from .smoothing import smoothed
 
 
 def window_rows(algorithm: Algorithm) -> np.ndarray:
     plan, window, memory = algorithm.plan, algorithm.window, algorithm.memory
     if not window.count or (not window.retired and window.number[0] < algorithm.history.oldest):
         return algorithm.blank_rows(0)
-    fitted, roots = (window.fitted, window.root) if window.retired else smoothed(plan, window, memory.has_covariance)
+    fitted, roots = (window.fitted, window.root) if window.retired else algorithm.smoothed()
     rows, size = algorithm.blank_rows(window.count), plan.n_estimates
     for index, row in enumerate(rows):
         belief = Belief(window.z[index, :size], roots[index, :size])
@@ -29,7 +28,7 @@ def window_rows(algorithm: Algorithm) -> np.ndarray:
 def forecast_rows(algorithm: Algorithm, count: int, u: np.ndarray | None) -> np.ndarray:
     plan, memory, history = algorithm.plan, algorithm.memory, algorithm.history
     missing = [np.nan] * plan.n_outputs
-    following = Sample(np.nan, plan.settings.dt, 1, [], missing, [], missing, memory.values)
+    following = Sample(np.nan, plan.settings.dt, 1, [], missing, [], missing, memory.values, missing, missing)
     source = history.samples[-1] if history.samples else following
     belief, has_covariance = memory.live, memory.has_covariance if memory.started else plan.has_prior
     status = Status.PROPAGATED if np.isfinite(memory.guess).all() else Status.WAITING
@@ -42,8 +41,9 @@ def forecast_rows(algorithm: Algorithm, count: int, u: np.ndarray | None) -> np.
             moved = algorithm.motion.advance(belief, source, target, has_covariance)
             belief, status = (moved, status) if moved else (belief, Status.MODEL_NOT_FINITE)
         if status.usable:
-            row[algorithm.layout.predicted] = predicted = algorithm.outputs(belief.mean, target)
-            status = status if np.isfinite(predicted).all() else Status.MODEL_NOT_FINITE
+            target = algorithm.expecting(target, belief, has_covariance)
+            algorithm.report_expected(row, target)
+            status = status if np.isfinite(target.predicted).all() else Status.MODEL_NOT_FINITE
         algorithm.report(row, np.nan, status, belief, has_covariance and status.usable)
         source = target
     return rows

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from ..core.status import Status
@@ -11,10 +13,13 @@ from . import backends
 from .transcription import Transcription
 from .window import Window
 
+_FAR_OFF = 2.0  # std from the optimum, as a gap or as half a gradient
+_NEAR_ENOUGH = 1e-5  # for a solver that has stalled, since a cost cannot resolve much smaller steps
+
 
 class Program:
-    def __init__(self, transcription: Transcription, solver: NlpSolver) -> None:
-        self.transcription, self._options = transcription, solver
+    def __init__(self, transcription: Transcription, solver: NlpSolver, scaling: Buffered) -> None:
+        self.transcription, self._options, self._scaling = transcription, solver, scaling
         self.solver = backends.runnable(transcription, solver)
         self.review = Buffered(transcription.review())
         function = self.solver.function
@@ -23,7 +28,10 @@ class Program:
         blocks = zip(transcription.shapes.items(), np.split(self.given["p"], transcription.offsets[1:-1]), strict=True)
         self.block = {name: part.reshape(shape) for (name, shape), part in blocks}
         self._z, self._w = transcription.z_index, transcription.w_index
-        self.given["lbx"][:], self.given["ubx"][:] = -np.inf, np.inf
+        self._limits = np.full((2, transcription.x.numel()), [[-np.inf], [np.inf]])
+        self._scale = np.ones(transcription.x.numel())
+        self.point = self.block["start"][0].copy()  # the last solution, in the user's units
+        self.cost, self.unconverged = np.nan, False
 
     def load(self, window: Window, hold: np.ndarray, weights: slice) -> None:
         """`hold` weighs the first node's distance from its start where there is no prior."""
@@ -43,7 +51,7 @@ class Program:
             )
         self._load_paths(window)
 
-        x, pull = self.given["x0"], window.pull[:count]
+        x, pull = block["start"][0], window.pull[:count]
         w = np.einsum("jik,ji->jk", window.root[:count], pull)
         x[:estimates], x[self._w[: count - 1]], x[self._z[:count]] = w[0, :estimates], w[1:, noisy], window.z[:count]
         self.given["lam_g0"][: pull.size] = 2 * pull.ravel()
@@ -54,10 +62,29 @@ class Program:
             x[self._w[count - 1 :]], x[self._z[count:]] = 0, window.z[count - 1]
             self.given["lam_g0"][pull.size :] = self.given["lam_x0"][self._z[count:]] = 0
         self._load_bounds(window)
+        block["reweighting"][:], block["scale"][:], block["unit"][:] = 0, 1, 1
+
+    def review_start(self) -> list[np.ndarray]:
+        return self.review(0, self.given["p"])
+
+    def rescale(self, std: np.ndarray) -> None:
+        """After `load`."""
+        plan, block, start = self.transcription.plan, self.block, self.block["start"][0]
+        nodes, readings = (
+            part.reshape(array.shape)
+            for part, array in zip((start[self._z], block["readings"]), self._scaling.inputs, strict=False)
+        )
+        scale, (unit,) = self._scaling(nodes, readings, std)
+        block["scale"][0], block["unit"][0], self._scale[:], self._scale[self._z] = scale, unit, unit, scale
+        if not plan.has_prior:
+            self._scale[: plan.n_estimates] = scale[: plan.n_estimates]
+        self.given["lbx"][:], self.given["ubx"][:] = (self._limits - start) / self._scale
+        self.given["lam_x0"] *= self._scale / unit**2
+        self.given["lam_g0"].reshape(-1, len(scale))[:] *= scale / unit**2
 
     def _load_bounds(self, window: Window) -> None:
         transcription, count = self.transcription, window.count
-        for side, (limits, unbounded) in enumerate(((self.given["lbx"], -np.inf), (self.given["ubx"], np.inf))):
+        for side, (limits, unbounded) in enumerate(zip(self._limits, (-np.inf, np.inf), strict=True)):
             if len(transcription.plan.bounded):
                 limits[self._z[:count, : transcription.plan.n_estimates]] = window.bounds[:count, side]
                 limits[self._z[count:]] = unbounded
@@ -82,22 +109,40 @@ class Program:
 
     def solve(self, window: Window) -> tuple[Status, int]:
         try:
-            status, iterations = backends.outcome(self.solver.solve(), self.found, self._options)
+            status, iterations = backends.outcome(self.solver.solve(), self._options)
         except RuntimeError:
             return Status.SOLVER_FAILED, 0
-        x, count, plan = self.found["x"], window.count, self.transcription.plan
-        if not status.usable or not np.isfinite(x.sum() + self.found["f"][0] + self.found["lam_g"].sum()):
+        found, count, plan, unit = self.found, window.count, self.transcription.plan, self.block["unit"][0, 0]
+        if not status.usable or not np.isfinite(found["x"].sum() + found["f"][0] + found["lam_g"].sum()):
             return Status.SOLVER_FAILED, iterations
-        window.z[:count] = x[self._z[:count]]
-        window.pull[:count] = self.found["lam_g"].reshape(-1, plan.n_variables)[:count] / 2
-        if len(plan.bounded):
-            window.z[:count, : plan.n_estimates] = np.clip(
-                window.z[:count, : plan.n_estimates], window.bounds[:count, 0], window.bounds[:count, 1]
-            )
-            window.push[:count] = self.found["lam_x"][self._z[:count]]
+        self.unconverged = False
+        if status is not Status.CONVERGED and not (status := self._judged(status)).usable:
+            return status, iterations
+        self.point, self.cost = self.block["start"][0] + self._scale * found["x"], float(found["f"][0] * unit**2)
+        window.z[:count] = self.point[self._z[:count]]
+        window.pull[:count] = found["lam_g"].reshape(-1, plan.n_variables)[:count] * (unit**2 / 2 / self.block["scale"])
+        if plan.sides:
+            estimates = window.z[:count, : plan.n_estimates]
+            np.clip(estimates, window.bounds[:count, 0], window.bounds[:count, 1], out=estimates)
+            window.push[:count] = found["lam_x"][self._z[:count]] * (unit**2 / self.block["scale"])
         return status, iterations
 
+    @functools.cached_property
+    def _optimality(self) -> Buffered:
+        return Buffered(self.transcription.optimality())
+
+    def _judged(self, status: Status) -> Status:
+        """By the conditions for an optimum, since the solver stopped before it had met its own."""
+        found, unit, near = self.found, self.block["unit"][0, 0], max(_NEAR_ENOUGH, self._options.tolerance)
+        (gap,), (gradient,) = self._optimality(found["x"], self.given["p"], found["lam_g"], found["lam_x"])
+        self.unconverged = bool(
+            self.transcription.plan.noise_is_stated and not max(gap, gradient / 2) * unit <= _FAR_OFF
+        )
+        if status is Status.STALLED and gap <= near and gradient <= near * max(1, np.abs(found["lam_g"]).max()):
+            return Status.CONVERGED
+        return Status.SOLVER_FAILED if status is Status.STALLED and not gap <= _FAR_OFF else status
+
     def disturbance_cost(self) -> float:
-        x, plan = self.found["x"], self.transcription.plan
-        later, first = x[self._w.ravel()], x[: plan.n_estimates * plan.has_prior]
+        plan = self.transcription.plan
+        later, first = self.point[self._w.ravel()], self.point[: plan.n_estimates * plan.has_prior]
         return float(later @ later + first @ first)

@@ -6,13 +6,16 @@ import numpy as np
 
 from ..core import roots
 from ..core.plan import Plan
+from .shared import SharedNoise
 from .window import Window
 
 
-def smoothed(plan: Plan, window: Window, with_spread: bool) -> tuple[np.ndarray, np.ndarray]:
+def smoothed(
+    plan: Plan, window: Window, with_spread: bool, shared: SharedNoise | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each node's fitted outputs, and a root of its covariance, which is zero unless it is asked for."""
     count, size, estimates = window.count, plan.n_variables, plan.n_estimates
-    gradients, fitted = zip(*map(window.linearised_readings, range(count)), strict=True)
+    gradients, fitted, _ = zip(*map(window.linearised_readings, range(count)), strict=True)
     result = np.zeros((count, size, size))
     if not with_spread:
         return np.array(fitted), result
@@ -36,4 +39,9 @@ def smoothed(plan: Plan, window: Window, with_spread: bool) -> tuple[np.ndarray,
             result[index] = roots.square_root(np.hstack([carried, own]))
         elif not plan.has_prior:
             result[0, :estimates, :estimates] = np.linalg.pinv(later[0, :estimates, :estimates], 0)
+    if shared:  # the newest node gets its own covariance, and the others are stretched as that one was
+        newest = shared.root(roots.square_root(result[-1, :estimates]))
+        ratios = np.linalg.norm(newest, axis=1) / np.linalg.norm(result[-1, :estimates], axis=1)
+        result[:, :estimates] *= np.where(np.isfinite(ratios), ratios, 1)[:, None]
+        result[-1], result[-1, :estimates, :estimates] = 0, newest
     return np.array(fitted), result

@@ -1,11 +1,10 @@
-"""What the NLP engine remembers between samples, and its form in a saved file."""
+"""Puts what the NLP engine remembers into a saved file, and back."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,33 +12,13 @@ import numpy as np
 from ..core.plan import Plan
 from ..core.values import Values
 from .history import Sample, SampleHistory
+from .memory import Channel, Memory
 from .motion import Belief
 from .upgrade import upgraded
 from .window import Window
 
-
-@dataclass
-class Memory:
-    """All that lasts besides the history and the window. Its arrays and lists are replaced, never changed."""
-
-    live: Belief  # at the newest sample
-    guess: np.ndarray  # NaN until a state with no guess has had a reading
-    values: Values  # for the next sample
-    patience: int
-    checkpoints: list[tuple[int, Belief]] = field(default_factory=list)  # earlier values of live, newer first
-    started: bool = False
-    has_covariance: bool = False
-    buffer_richness: float = 0.0
-    buffer_squares: float = 0.0
-    whitened_richness: float = 0.0
-    whitened_squares: float = 0.0
-    status: int = 0  # of the last solve
-    misfit: float = 0.0
-    failures: int = 0
-    disagreements: int = 0
-
-
 _SCALARS = [item.name for item in dataclasses.fields(Memory) if item.type in ("int", "bool", "float")]
+_ARRAYS = [item.name for item in dataclasses.fields(Memory) if item.type == "np.ndarray"]
 
 
 def undoing(memory: Memory, history: SampleHistory, window: Window) -> Callable[[], None]:
@@ -67,7 +46,8 @@ def dump(memory: Memory, history: SampleHistory, window: Window) -> dict[str, An
     return {
         **{name: getattr(memory, name) for name in _SCALARS},
         "live": belief(memory.live),
-        "guess": memory.guess.tolist(),
+        **{name: getattr(memory, name).tolist() for name in _ARRAYS},
+        "channels": [list(channel) for channel in memory.channels],
         "values": memory.values.vector.tolist(),
         "checkpoints": [[number, belief(item)] for number, item in memory.checkpoints],
         "samples": [sample(item) for item in history.samples],
@@ -76,18 +56,22 @@ def dump(memory: Memory, history: SampleHistory, window: Window) -> dict[str, An
         "nodes": {name: window.nodes[name].tolist() for name in window.nodes.dtype.names or ()},
         "count": window.count,
         "retired": window.retired,
+        "std": None if window.std is None else window.std.tolist(),
         "paths": [path.tolist() for path in window.paths],
         "arrival": window.arrival.tolist(),
     }
 
 
-def load(plan: Plan, state: Mapping[str, Any], history: SampleHistory, window: Window) -> Memory:
+def load(plan: Plan, state: Mapping[str, Any], memory: Memory, history: SampleHistory, window: Window) -> None:
     def belief(item: Mapping[str, Any]) -> Belief:
         return Belief(np.array(item["mean"], float), np.array(item["root"], float))
 
     state, slots = upgraded(plan, state), plan.values.slots
-    checkpoints = [(number, belief(item)) for number, item in state["checkpoints"]]
-    scalars = {name: state[name] for name in _SCALARS}
+    vars(memory).update({name: state[name] for name in _SCALARS}, **{n: np.array(state[n], float) for n in _ARRAYS})
+    memory.live, memory.values = belief(state["live"]), Values(slots, state["values"])
+    memory.checkpoints = [(number, belief(item)) for number, item in state["checkpoints"]]
+    memory.channels = [Channel(*channel) for channel in state["channels"]]
+    window.std = None if state["std"] is None else np.array(state["std"], float)
     for name in window.nodes.dtype.names or ():
         window.nodes[name] = state["nodes"][name]
     window.count, window.retired, window.arrival = state["count"], state["retired"], np.array(state["arrival"], float)
@@ -95,5 +79,3 @@ def load(plan: Plan, state: Mapping[str, Any], history: SampleHistory, window: W
     samples = (Sample(**sample | {"values": Values(slots, sample["values"])}) for sample in state["samples"])
     history.samples, history.newest = deque(samples, history.samples.maxlen), state["newest"]
     history.filter_state = state["filter"]
-    guess, values = np.array(state["guess"], float), Values(slots, state["values"])
-    return Memory(belief(state["live"]), guess, values, checkpoints=checkpoints, **scalars)

@@ -5,6 +5,7 @@
 
 Everything that changes from window to window is a parameter. F crosses a fixed number of pieces, of which
 some may be padding, so a few NLPs serve every pattern of nodes. A growing window is padded at its end.
+The solver sees all this in the units of scaling.py.
 """
 
 from __future__ import annotations
@@ -36,9 +37,6 @@ class Transcription:
         self.noisy = np.arange((estimates if self.diagonal else size) * plan.has_process_noise)
         stage_width = len(self.noisy) + size
         self.x = ca.MX.sym("x", estimates + size + (horizon - 1) * stage_width)
-        first_w, first_z, rest = ca.vertsplit(self.x, [0, estimates, estimates + size, self.x.numel()])
-        self._w, later_z = ca.vertsplit(ca.reshape(rest, stage_width, horizon - 1), [0, len(self.noisy), stage_width])
-        self._z = ca.horzcat(first_z, later_z)
         # Where each node's z, and each later node's w, lie in x.
         starts = estimates + stage_width * np.arange(horizon)[:, None]
         self.z_index, self.w_index = starts + np.arange(size), starts[1:] + np.arange(-len(self.noisy), 0)
@@ -51,20 +49,37 @@ class Transcription:
             "paths": (horizon - 1, pieces * piece.numel_in(1)),
             "noise": (horizon - 1, len(self.noisy) * (1 if self.diagonal else size)),
             "affine": (horizon - 1, (size + 1) * size * affine),
+            "reweighting": (horizon, measurement.cost.numel_in(2)),
+            "start": (1, self.x.numel()),
+            "scale": (1, size),
+            "unit": (1, 1),
         }
         self.offsets = np.cumsum([0, *(rows * columns for rows, columns in self.shapes.values())]).tolist()
         self.p = ca.MX.sym("p", self.offsets[-1])
         parts = zip(self.shapes.items(), ca.vertsplit(self.p, self.offsets), strict=True)
         self._block = block = {name: ca.reshape(part, shape[1], shape[0]) for (name, shape), part in parts}
 
+        scale, unit = block["scale"], block["unit"]
+        later = ca.repmat(ca.vertcat(ca.repmat(unit, len(self.noisy), 1), scale), horizon - 1, 1)
+        self.x_scale = ca.vertcat(ca.repmat(unit, estimates, 1) if plan.has_prior else scale[:estimates], scale, later)
+        self.point = block["start"] + self.x_scale * self.x
+        first_w, first_z, rest = ca.vertsplit(self.point, [0, estimates, estimates + size, self.x.numel()])
+        self._w, later_z = ca.vertsplit(ca.reshape(rest, stage_width, horizon - 1), [0, len(self.noisy), stage_width])
+        self._z = ca.horzcat(first_z, later_z)
+
         self.piece = piece
         gaps = [first_z - block["arrival"] - ca.mtimes(block["arrival_root"].T, first_w)]
         if horizon > 1:
             landing = self._landing().map(horizon - 1)
             gaps.append(ca.vec(later_z - landing(self._z[:, :-1], self._w, *self._interval_blocks())))
-        fit = ca.sum2(measurement.cost.map(horizon)(self._z, block["readings"]))
+        fit = ca.sum2(measurement.cost.map(horizon)(self._z, block["readings"], block["reweighting"]))
         cost = fit + ca.dot(block["arrival_weight"], first_w**2) + ca.sumsqr(self._w)
-        self.nlp = {"x": self.x, "p": self.p, "f": cost, "g": ca.vertcat(*gaps)}
+        self.nlp = {
+            "x": self.x,
+            "p": self.p,
+            "f": cost / unit**2,
+            "g": ca.vertcat(*gaps) / ca.repmat(scale, horizon, 1),
+        }
         self.operations = operations = horizon * (pieces * piece.n_instructions() + affine * size * size)
         self.is_small = operations <= _LARGEST_EXPANDED * (3 if self.diagonal else 1)  # that one runs at every sample
 
@@ -100,16 +115,17 @@ class Transcription:
     def gauss_newton_hessian(self, upper_only: bool) -> ca.Function:
         """Stands in for the Hessian of the Lagrangian. A trace of damping keeps it regular."""
         plan, horizon = self.plan, self.plan.settings.horizon
-        z, reading = self._measurement.rows.sx_in()
-        gradients = self._measurement.rows(z, reading)[0]
+        z, reading = self._measurement.weighted_rows.sx_in()
+        gradients = self._measurement.weighted_rows(z, reading)[0]
         square = ca.mtimes(gradients.T, gradients)
-        node = ca.Function("curvature", [z, reading], [square + 1e-12 * ca.SX.eye(plan.n_variables)])
+        node = ca.Function("curvature", [z, reading], [square])
         squares = ca.horzsplit(node.map(horizon)(self._z, self._block["readings"]), plan.n_variables)
         blocks = [ca.diag(self._block["arrival_weight"]), squares[0]]
         for square in squares[1:]:
             blocks += [ca.MX.eye(len(self.noisy)), square]
         weight, multipliers = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", self.nlp["g"].numel())
-        hessian = 2 * weight * ca.diagcat(*blocks)
+        scales = ca.diag(self.x_scale / self._block["unit"])
+        hessian = 2 * weight * (ca.mtimes([scales, ca.diagcat(*blocks), scales]) + 1e-12 * ca.MX.eye(self.x.numel()))
         return ca.Function(
             "nlp_hess_l", [self.x, self.p, weight, multipliers], [ca.triu(hessian) if upper_only else hessian]
         )
@@ -117,14 +133,14 @@ class Transcription:
     def review(self) -> ca.Function:
         """(x, p) -> what the solution implies, node by node, from a Kalman filter on its linearisation.
 
-        The outputs are the residuals, the fitted outputs, the root of the filtered covariance, and, with no
-        prior, the response of the filtered mean and of the innovations to the first node's estimate.
+        The outputs are the std of z for scaling, the residuals, the fitted outputs, the root of the filtered
+        covariance, and, with no prior, the response of the filtered mean and of the innovations to the first node.
         """
         plan, size, horizon = self.plan, self.plan.n_variables, self.plan.settings.horizon
         free = 0 if plan.has_prior else plan.n_estimates
         root, response = ca.MX.sym("root", size, size), ca.MX.sym("response", size, max(free, 1))
         z, reading = ca.MX.sym("z", size), ca.MX.sym("reading", self._measurement.width)
-        gradients, _, residuals, fitted = self._measurement.rows(z, reading)
+        gradients, _, residuals, fitted = self._measurement.weighted_rows(z, reading)
         filtered, moved, innovations = roots.observe(root, response, gradients, ca.MX(plan.n_channels, max(free, 1)))
         report = [residuals, fitted, filtered, *([moved, innovations] if free else [])]
         update = roots.matrix_function("update", [root, response, z, reading], report, size)
@@ -149,7 +165,18 @@ class Transcription:
             arguments = [self._z[:, :-1], *self._interval_blocks(), self._z[:, 1:], block["readings"][:, 1:]]
             later = step.mapaccum("steps", horizon - 1, 2)(results[2], results[3] if free else start[1], *arguments)
             results = [ca.horzcat(first, others) for first, others in zip(results, later[2:], strict=True)]
-        return ca.Function("review", [self.x, self.p], [ca.vec(result) for result in results])
+        std = ca.sqrt(ca.sum2(results[2][:, -size:] ** 2))
+        if free:  # each on its own; a variable that no reading sees has no limit
+            squares = ca.sum2(ca.reshape(ca.sum1(results[4] ** 2), free, horizon))
+            std = ca.vertcat(1 / ca.sqrt(ca.fmax(squares, 1e-200)), ca.DM(plan.typical_z[free:]))
+        return ca.Function("review", [self.x, self.p], [std, *(ca.vec(result) for result in results)])
+
+    def optimality(self) -> ca.Function:
+        """(x, p, lam_g, lam_x) -> the largest gap and gradient of the Lagrangian, as the solver sees them."""
+        on_gaps, on_bounds = ca.MX.sym("lam_g", self.nlp["g"].numel()), ca.MX.sym("lam_x", self.x.numel())
+        gradient = ca.gradient(self.nlp["f"] + ca.dot(on_gaps, self.nlp["g"]), self.x) + on_bounds
+        sizes = [ca.norm_inf(self.nlp["g"]), ca.norm_inf(gradient)]
+        return ca.Function("optimality", [self.x, self.p, on_gaps, on_bounds], sizes)
 
     def _transition(self, z: ca.MX, path: ca.MX, affine: ca.MX) -> ca.MX:
         size = self.plan.n_variables

@@ -6,13 +6,15 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ..core.checkpoint import whitened_verdicts
+from ..core.checkpoint import doubts_of_version_2, whitened_verdicts
 from ..core.plan import Plan
+from .memory import Memory
 from .motion import values_of_piece
 
 
 def upgraded(plan: Plan, state: Mapping[str, Any]) -> Mapping[str, Any]:
-    return state if "values" in state else _from_version_1(plan, state)
+    state = state if "values" in state else _from_version_1(plan, state)
+    return state if "channels" in state else _from_version_2(plan, state)
 
 
 def _from_version_1(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
@@ -34,4 +36,17 @@ def _from_version_1(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
         "paths": [[[*piece, *tail] for piece in path] for path in state["paths"]],
         "status": 0,
         "retired": False,
+    }
+
+
+def _from_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
+    """The tests of readings start afresh, and the nodes' first estimates are lost, so their latest stand in."""
+    unknown, nodes = [math.nan] * plan.n_outputs, state["nodes"]
+    return {
+        **vars(Memory.at_start(plan)),
+        **state,
+        **doubts_of_version_2(plan, state),
+        "samples": [sample | {"predicted": unknown, "variance": unknown} for sample in state["samples"]],
+        "nodes": nodes | {"expected": nodes["z"], "first": nodes["z"]},
+        "std": None,
     }

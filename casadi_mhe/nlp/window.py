@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-import casadi as ca
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from ..core import roots
 from ..core.plan import Plan
 from ..core.values import Values
 from ..support.buffered import Buffered
 from .history import SampleHistory
 from .measurement import Measurement
 from .motion import Belief, Motion, values_of_piece
+
+if TYPE_CHECKING:
+    from .arrival import Arrival
 
 
 class Window:
@@ -22,21 +25,26 @@ class Window:
     equation, so w = root' @ pull at the optimum, and `push` is the multiplier of the bounds.
     """
 
-    def __init__(self, plan: Plan, history: SampleHistory, motion: Motion, measurement: Measurement) -> None:
+    def __init__(
+        self, plan: Plan, history: SampleHistory, motion: Motion, measurement: Measurement, arrival: Arrival | None
+    ) -> None:
+        self._update_arrival = arrival
         self._plan, self._history, self._motion, self._measurement = plan, history, motion, measurement
         size = plan.n_variables
         shapes = {"z": (size,), "pull": (size,), "push": (size,), "root": (size, size)}
         shapes |= {"reading": (measurement.width,), "y": (plan.n_outputs,), "number": (), "t": ()}
-        shapes |= {"bounds": (2, plan.n_estimates), "fitted": (plan.n_outputs,)}
+        shapes |= {"bounds": (2, plan.n_estimates), "fitted": (plan.n_outputs,), "expected": (size,), "first": (size,)}
         fields = [(name, "i8" if name == "number" else "f8", shape) for name, shape in shapes.items()]
         self.nodes = nodes = np.zeros(plan.settings.horizon + 1, fields)
         self.z, self.pull, self.push, self.root = nodes["z"], nodes["pull"], nodes["push"], nodes["root"]
         self.number, self.t, self.y, self.reading = nodes["number"], nodes["t"], nodes["y"], nodes["reading"]
         self.bounds, self.fitted = nodes["bounds"], nodes["fitted"]
+        self.expected, self.first = nodes["expected"], nodes["first"]  # z when newest: before its readings, and after
         self.count, self.retired = 0, False
+        self.std: np.ndarray | None = None  # of z at the last solve, if that can set the scale of the next
         self.paths: list[np.ndarray] = []  # from each node to the next
         self.arrival = np.zeros(size)
-        self._arrival_step, self._rows = Buffered(self._arrival_function()), Buffered(measurement.dense_rows)
+        self._rows = Buffered(measurement.dense_rows)
 
     @property
     def newest(self) -> int:
@@ -45,10 +53,10 @@ class Window:
     def values(self, index: int) -> Values:
         return self._history[self.number[index]].values
 
-    def linearised_readings(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients of a node's channels as rows with unit noise, and its fitted outputs."""
-        gradients, _, _, fitted = self._rows(self.z[index], self.reading[index])
-        return gradients.reshape(self._plan.n_variables, -1).T.copy(), fitted.copy()
+    def linearised_readings(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gradients of a node's channels as rows with unit noise, its fitted outputs, and the loss's weights."""
+        gradients, weights, _, fitted = self._rows(self.z[index], self.reading[index])
+        return gradients.reshape(self._plan.n_variables, -1).T.copy(), fitted.copy(), weights.copy()
 
     def linearised_path(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Where a node lands at the time of the next, and the Jacobian of that."""
@@ -73,10 +81,12 @@ class Window:
 
     def open(self, number: int, prior: Belief) -> None:
         """Begin a window of one node, given the belief there before its readings."""
-        self.count, self.paths, self.retired = 0, [], False
+        self.count, self.paths, self.retired, self.std = 0, [], False, None
         self._new_node(number, prior.mean)
         self.arrival = self.z[0].copy()
         self.set_prior_root(prior.root * self._plan.has_prior)
+        if self._update_arrival:
+            self._update_arrival.begin()
 
     def set_prior_root(self, root: np.ndarray) -> None:
         self.root[0] = 0
@@ -88,8 +98,10 @@ class Window:
         self._new_node(number, mean)
 
     def drop(self) -> None:
-        if self._plan.has_prior:
-            self._update_arrival()
+        if self._update_arrival:
+            if len(self._plan.output_covariance) > 1:
+                self._read(0)
+            self._update_arrival(self)
         else:
             self.root[1] = 0
         self.nodes[:-1] = self.nodes[1:]
@@ -105,7 +117,9 @@ class Window:
         plan = self._plan
         first = self._history.newest - plan.span
         if first > self.newest:
-            number, belief = next(item for item in checkpoints if item[0] <= first)
+            number, belief = next((item for item in checkpoints if item[0] <= first), checkpoints[-1])
+            while first < number:  # only for a late reading
+                first += plan.settings.stride
             self.open(first, self._motion.propagate(belief, number, first, plan.has_prior) or belief)
         else:
             while self.count > 1 and self.number[1] <= first:
@@ -114,7 +128,7 @@ class Window:
             if self.number[0] < first:
                 self._append_predicted(first)
                 self.drop()
-        while self.count < plan.settings.horizon:
+        while self.newest < self._history.newest:
             self._append_predicted(self.newest + plan.settings.stride)
 
     def start_node(self, index: int, estimate: np.ndarray) -> None:
@@ -123,6 +137,7 @@ class Window:
         readings = np.append(sample.y, np.nan)[plan.measured_by]
         self.z[index] = [*sample.values.clip(np.where(np.isnan(readings), estimate, readings)), *sample.filter]
         self.pull[index] = self.push[index] = 0
+        self.std = None
 
     def predicted(self, index: int, number: int) -> np.ndarray | None:
         """The estimate of a node, carried to a later sample."""
@@ -149,7 +164,7 @@ class Window:
         self.number[index], self.t[index] = number, self._history[number].t
         self.bounds[index] = self.values(index).bounds
         # Filter states start from the filter on the readings, which on exact data are the true ones.
-        self.z[index] = [*mean, *self._history[number].filter]
+        self.z[index] = self.expected[index] = self.first[index] = [*mean, *self._history[number].filter]
         self.pull[index] = 0
         self.push[index] = self.push[index - 1] if index else 0
         self._read(index)
@@ -161,26 +176,3 @@ class Window:
     def _append_predicted(self, number: int) -> None:
         mean = self.predicted(self.count - 1, number)
         self.append(number, np.full(self._plan.n_estimates, np.nan) if mean is None else mean)
-
-    def _update_arrival(self) -> None:
-        if len(self._plan.output_covariance) > 1:
-            self._read(0)
-        end, transition = self.linearised_path(0)
-        arguments = self.z[0], self.reading[0], self.arrival, self.root[0].T, end, transition.T, self.root[1].T
-        arrival, root = self._arrival_step(*arguments)
-        self.arrival, self.root[1] = arrival.copy(), root.T
-
-    def _arrival_function(self) -> ca.Function:
-        """One Kalman step over the leaving node, linearised at its smoothed estimate.
-
-        It takes only that node's own readings, so none is counted twice.
-        """
-        plan, size = self._plan, self._plan.n_variables
-        z, arrival, end = (ca.MX.sym(name, size) for name in ("z", "arrival", "end"))
-        root, transition, noise = (ca.MX.sym(name, size, size) for name in ("root", "transition", "noise"))
-        reading = ca.MX.sym("reading", self._measurement.width)
-        gradients, targets, _, _ = self._measurement.rows(z, reading)
-        filtered, offset, _ = roots.observe(root, arrival - z, gradients[: plan.n_outputs, :], targets)
-        following = roots.predict(filtered, transition[: plan.n_estimates, :], noise[: plan.n_estimates, :])
-        outputs = [end + ca.mtimes(transition, offset), ca.diagcat(following, ca.MX(*[plan.n_filter_states] * 2))]
-        return roots.matrix_function("arrival", [z, reading, arrival, root, end, transition, noise], outputs, size)

@@ -5,22 +5,22 @@ from __future__ import annotations
 import json
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..core.doubt import Doubt
 from ..core.results import History
-from ..core.status import CovarianceKind, Status
+from ..core.status import CovarianceKind
 from ..estimator import Estimator
 from ..study.recording import Log
 from ..support.files import write_csv, write_text
-from . import scoring
+from . import cautions, scoring
 from .tables import duration, format_table
 
 FILES = ("estimates.csv", "diagnostics.csv", "summary.json")
-_TOLERATED_MISFITS = 0.02  # share of the samples; each is tested at 99.9%, and one miss lasts a window
 _DIAGNOSTICS = (
     "iterations",
     "cost",
@@ -31,11 +31,14 @@ _DIAGNOSTICS = (
     "restarted",
     "solve_time",
     "step_time",
+    "doubt",
 )
 
 
-def summarise(estimator: Estimator, history: History, log: Log, settle: float | None = None) -> dict[str, Any]:
-    """The content of summary.json, for a history of at least one sample."""
+def summarise(
+    estimator: Estimator, history: History, log: Log, settle: float | None = None, findings: Sequence[str] = ()
+) -> dict[str, Any]:
+    """The content of summary.json, for a history of at least one sample. `findings` are those of `check`."""
     scored = scoring.settled(history.t, settle)
     predictions = scoring.prediction_errors(history, log)[scored].T
     last = history[-1]
@@ -48,6 +51,7 @@ def summarise(estimator: Estimator, history: History, log: Log, settle: float | 
         "restarts": int(history.restarted.sum()),
         "unusable": int((~history.usable).sum()),
         "inconsistent": int((history.usable & ~history.consistent).sum()),
+        "doubts": {str(reason): int(hits.sum()) for reason, hits in cautions.doubted(history).items()},
         "statuses": dict(Counter(map(str, history.status))),
         "covariance": str(last.covariance_kind),
         "setup_time": estimator.setup_time,
@@ -58,25 +62,14 @@ def summarise(estimator: Estimator, history: History, log: Log, settle: float | 
         "scored_from": float(history.t[scored][0]) if scored.any() else math.nan,
         "rmse": {name: scoring.rms(error[scored]) for name, error in scoring.errors(history, log).items()},
         "prediction_rmse": dict(zip(estimator.model.output_names, map(scoring.rms, predictions), strict=True)),
-        "warnings": [*log.notes, *_warnings(history)],
+        "warnings": [
+            *log.notes,
+            *cautions.about_statuses(history),
+            *cautions.about_doubts(history, estimator.settings, {Doubt.COARSE_STEP: estimator._step_advice}),
+            *cautions.about_sensors(history, log, estimator.settings),
+            *(f"`check` finds: {finding}" for finding in findings),
+        ],
     }
-
-
-def _warnings(history: History) -> Iterator[str]:
-    statuses = history.status
-    for status in Status:
-        hits = statuses == status
-        if hits.any() and (not status.usable or status is Status.INFINITE_READING):
-            first = history.t[hits][0]
-            yield f"{hits.sum()} samples, the first at t = {first:g}, have the status {status}. {status.message}"
-    misses = history.usable & ~history.consistent
-    if misses.mean() > _TOLERATED_MISFITS or misses[-1]:
-        first, last = history.t[misses][[0, -1]]
-        yield (
-            f"At {misses.sum()} of {len(history)} samples, from t = {first:g} to {last:g}, "
-            "the residuals are too large for the stated noise, so the estimates and error bars there are in doubt. "
-            "Check the model, measurement_std and process_std, or try loss=Huber() or recovery=Multistart()."
-        )
 
 
 def describe(summary: dict[str, Any]) -> str:

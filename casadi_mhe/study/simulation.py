@@ -6,15 +6,17 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from ..core.plan import Plan
 from ..core.stage import Stage
+from ..spec.model import Model
 from ..spec.settings import Settings, Spread
 from ..support import limits, validation
-from ..support.buffered import Buffered
+from ..support.buffered import over_rows
 from ..support.errors import InputError
-from .problem import Problem, Signal
+from .problem import Problem, Scenario, Signal
 from .recording import Log
 
 
@@ -31,22 +33,10 @@ def simulate(problem: Problem, seed: int = 0) -> Log:
     )
     random = np.random.default_rng(validation.whole("seed", seed, 0, 2**63))
     t = settings.dt * np.arange(count)
-    u = _signals(scenario.inputs, model.inputs, t)
-    parameters = _signals({**model.parameters, **scenario.parameters}, list(model.parameters), t)
+    u, parameters = signals_of(model, scenario, t)
     disturbances = random.normal(size=(count, len(model.states))) * _stds(scenario.process_std, model.states)
-
-    plan, stage = Plan(model, settings), Stage(model, list(model.parameters))
-    flow, outputs = Buffered(stage.flow), Buffered(stage.outputs)
-    states = len(model.states)
-    truth = np.hstack([np.empty((count, states)), parameters])
-    y = np.empty((count, len(model.output_names)))
-    x = np.array([scenario.initial[name] for name in model.states])
-    for index, row in enumerate(truth):
-        row[:states] = x
-        y[index] = outputs(row, u[index], ())[0]
-        for _ in range(settings.substeps):
-            x = flow(np.concatenate([x, row[states:]]), u[index], (), settings.dt / settings.substeps)[0]
-        x = x + disturbances[index]
+    plan = Plan(model, settings)
+    truth, y = play(plan, settings.substeps, scenario.initial, u, parameters, disturbances)
     finite = np.isfinite(np.hstack([truth, y])).all(axis=1)
     if not finite.all():
         raise InputError(
@@ -59,6 +49,37 @@ def simulate(problem: Problem, seed: int = 0) -> Log:
     elif plan.noise_is_stated:
         y += noise @ np.linalg.cholesky(plan.output_covariance[-1]).T
     return Log(t=t, y=y, u=u, truth=dict(zip([*model.states, *model.parameters], truth.T, strict=True)))
+
+
+def signals_of(model: Model, scenario: Scenario, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs and the true parameters at those times."""
+    parameters = {**model.parameters, **scenario.parameters}
+    return _signals(scenario.inputs, model.inputs, t), _signals(parameters, list(parameters), t)
+
+
+def play(
+    plan: Plan,
+    substeps: int,
+    initial: Mapping[str, float],
+    u: np.ndarray,
+    parameters: np.ndarray,
+    disturbances: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states with every parameter, and the exact outputs, one row a sample."""
+    model, states = plan.model, plan.n_states
+    # The truth need not keep the estimator's bounds, except those that keep a root real.
+    sides = [(index, sign) for index, sign in plan.sides if index < states and plan.stage.under_root[index]]
+    stage, bounds = Stage(model, list(model.parameters), sides=sides), plan.values.bounds[:, :states]
+    known = np.array([*plan.output_std, *(bounds[int(sign < 0), index] for index, sign in sides)])[: stage.n_known]
+
+    x, held, p, w = (ca.MX.sym("row", size) for size in (states, u.shape[1], parameters.shape[1], states))
+    following = stage.across(substeps, known, plan.settings.dt)(ca.vertcat(x, p), held)[:states] + w
+    for index, sign in sides:
+        limit = bounds[int(sign < 0), index]
+        following[index] = ca.if_else(sign * (following[index] - limit) < 0, limit, following[index])
+    sample = ca.Function("sample", [x, held, p, w], [following, x, stage.outputs(ca.vertcat(x, p), held, known)])
+    _, path, y = over_rows(sample, u, parameters, disturbances, carried=np.array([initial[n] for n in model.states]))
+    return np.hstack([path, parameters]), y
 
 
 def _signals(signals: Mapping[str, Signal], names: Sequence[str], t: np.ndarray) -> np.ndarray:

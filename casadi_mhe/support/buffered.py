@@ -7,6 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+_ROWS_AT_ONCE = 500
+
 
 class Buffered:
     """Arrays are CasADi's matrices transposed, since CasADi stores by column; vectors are flat.
@@ -34,6 +36,24 @@ class Buffered:
         """Evaluate a solver on the present inputs, and return its statistics."""
         self.evaluate()
         return dict(self.buffer.stats())
+
+
+def over_rows(function: ca.Function, *tables: np.ndarray, carried: np.ndarray | None = None) -> list[np.ndarray]:
+    """Call it on each row of the tables, in compiled loops, and give a table for each output.
+
+    With `carried`, the first argument starts as that, and is then the first output of the row before.
+    """
+    count, first = len(tables[0]), int(carried is not None)
+    size = max(2, min(count, _ROWS_AT_ONCE))
+    looped = Buffered(function.mapaccum(size) if first else function.map(size))
+    results = [np.empty((count, function.numel_out(index))) for index in range(function.n_out())]
+    for start in range(0, count, size):
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+        parts = [table[rows].reshape(array.shape) for table, array in zip(tables, looped.inputs[first:], strict=True)]
+        for result, output in zip(results, looped(*[carried] * first, *parts), strict=True):
+            result[start : start + size] = output.reshape(size, result.shape[1])[: count - start]
+        carried = results[0][rows[-1]]
+    return results
 
 
 def _array(rows: int, columns: int) -> np.ndarray:

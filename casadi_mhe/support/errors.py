@@ -1,4 +1,4 @@
-"""The exceptions that the package raises."""
+"""The exceptions that the package raises, and its warnings."""
 
 from __future__ import annotations
 
@@ -19,3 +19,7 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, partial: Any) -> None:
         super().__init__()
         self.partial = partial
+
+
+class Remark(UserWarning):
+    """Something that the user should know. The commands print these as plain lines."""

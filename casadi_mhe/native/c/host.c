@@ -17,8 +17,11 @@
 #endif
 
 #include "mhe.c"
+#include "mhe_accuracy.c"
 #include "mhe_amend.c"
+#include "mhe_arrival.c"
 #include "mhe_assess.c"
+#include "mhe_bend.c"
 #include "mhe_bounds.c"
 #include "mhe_config.c"
 #include "mhe_factor.c"
@@ -26,13 +29,17 @@
 #include "mhe_free.c"
 #include "mhe_interval.c"
 #include "mhe_measure.c"
+#include "mhe_recover.c"
 #include "mhe_restart.c"
 #include "mhe_result.c"
+#include "mhe_scale.c"
+#include "mhe_shared.c"
 #include "mhe_smooth.c"
 #include "mhe_solve.c"
 #include "mhe_status.c"
 #include "mhe_sweep.c"
 #include "mhe_values.c"
+#include "mhe_watch.c"
 #include "mhe_window.c"
 
 typedef struct {
@@ -42,8 +49,9 @@ typedef struct {
 /* The order of results.Column. */
 typedef struct {
     double t, status, solved, iterations, cost, richness, residual, misfit, restarted, covariance_kind;
-    double solve_time, step_time;
-    double x[MHE_N_ESTIMATES], predicted[MHE_N_OUTPUTS], covariance[MHE_N_ESTIMATES][MHE_N_ESTIMATES];
+    double doubt, solve_time, step_time;
+    double x[MHE_N_ESTIMATES], predicted[MHE_N_OUTPUTS], predicted_std[MHE_N_OUTPUTS];
+    double covariance[MHE_N_ESTIMATES][MHE_N_ESTIMATES];
 } host_row;
 
 /* One block of memory, so that a step from Python is a call with one argument. */
@@ -70,7 +78,9 @@ static int64_t host_nanoseconds(void) {
 HOST_API int64_t host_block_size(void) { return sizeof(host_block); }
 HOST_API int64_t host_state_size(void) { return sizeof(mhe_state); }
 HOST_API int64_t host_result_size(void) { return sizeof(mhe_result); }
-HOST_API void host_init(host_block *block, const mhe_settings *settings) { mhe_start(&block->estimator, settings); }
+HOST_API void host_init(host_block *block, const mhe_settings *settings) {
+    mhe_start(&block->estimator, settings ? settings : &mhe_config);
+}
 
 static void host_write(host_row *row, const mhe_result *now, double seconds) {
     row->t = now->t;
@@ -85,9 +95,15 @@ static void host_write(host_row *row, const mhe_result *now, double seconds) {
     row->covariance_kind = now->covariance_kind;
     row->step_time = seconds;
     row->solve_time = now->solved ? seconds : 0;
-    memcpy(row->x, now->x, sizeof row->x);
-    memcpy(row->predicted, now->predicted, sizeof row->predicted);
-    memcpy(row->covariance, now->covariance, sizeof row->covariance);
+    row->doubt = now->doubt;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        row->predicted[i] = now->predicted[i];
+        row->predicted_std[i] = now->predicted_std[i];
+    }
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
+        row->x[i] = now->x[i];
+        for (int j = 0; j < MHE_N_ESTIMATES; ++j) row->covariance[i][j] = now->covariance[i][j];
+    }
 }
 
 /* Returns the last status. A refused sample ends the run. `std` may be NULL. */
@@ -95,9 +111,11 @@ HOST_API int host_run(host_block *block, const host_sample *samples, const doubl
     mhe_status status = MHE_OK;
     int64_t start = host_nanoseconds();
     for (int64_t k = 0; k < count && status < MHE_BAD_INPUT; ++k) {
-        const double *u = samples[k].values, *y = u + MHE_N_INPUTS;
+        mhe_real u[MHE_N_INPUTS + MHE_N_OUTPUTS], own[MHE_N_OUTPUTS];
         mhe_result now;
-        status = mhe_step_with_std(&block->estimator, samples[k].t, u, y, std ? std + k * MHE_N_OUTPUTS : NULL, &now);
+        for (int i = 0; i < MHE_N_INPUTS + MHE_N_OUTPUTS; ++i) u[i] = (mhe_real)samples[k].values[i];
+        for (int i = 0; std && i < MHE_N_OUTPUTS; ++i) own[i] = (mhe_real)std[k * MHE_N_OUTPUTS + i];
+        status = mhe_step_with_std(&block->estimator, samples[k].t, u, u + MHE_N_INPUTS, std ? own : NULL, &now);
         const int64_t end = host_nanoseconds();
         host_write(&rows[k], &now, 1e-9 * (double)(end - start));
         start = end;
@@ -108,6 +126,7 @@ HOST_API int host_run(host_block *block, const host_sample *samples, const doubl
 HOST_API int host_step(host_block *block) { return host_run(block, &block->sample, NULL, &block->row, 1); }
 HOST_API int host_step_with_std(host_block *block) { return host_run(block, &block->sample, block->std, &block->row, 1); }
 
+#if !MHE_SINGLE_PRECISION /* that build only replays a log */
 /* Each takes room for its results, and returns how many rows it wrote. */
 HOST_API int host_window(host_block *block, mhe_result *results, host_row *rows) {
     const int count = mhe_window(&block->estimator, results);
@@ -124,3 +143,4 @@ HOST_API int host_forecast(host_block *block, mhe_result *results, host_row *row
 HOST_API int host_amend(host_block *block) {
     return mhe_amend(&block->estimator, block->sample.t, block->sample.values + MHE_N_INPUTS);
 }
+#endif

@@ -1,9 +1,6 @@
 /* One sample, from reading to result: the paper's Algorithms 1 to 3. */
 #include "mhe_internal.h"
 
-#define MHE_FAILURES_BEFORE_RESET 3
-#define MHE_LONG_AGO 1000000000 /* counters stop here */
-
 void mhe_start(mhe_estimator *e, const mhe_settings *settings) {
     mhe_state *s = &e->state;
     memset(e, 0, sizeof *e);
@@ -47,6 +44,7 @@ static int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real 
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
         infinite |= mhe_is_infinite_reading(y[i]);
         sample->y[i] = mhe_is_infinite_reading(y[i]) ? NAN : y[i];
+        sample->predicted[i] = sample->variance[i] = NAN;
         if (std && mhe_is_std(std[i])) sample->values[MHE_AT_STD + i] = std[i];
     }
     for (int i = 0; i < MHE_N_ESTIMATES; ++i)
@@ -65,7 +63,7 @@ void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *be
 }
 
 /* Bring the estimate to the newest sample. If the model fails, hold it and widen its spread by the prior's. */
-static mhe_status mhe_predict(mhe_state *s) {
+mhe_status mhe_predict(mhe_state *s, int watches_bias) {
     if (!s->started) {
         mhe_first_belief(s, s->history[s->newest].values, &s->live);
         s->started = mhe_all_finite(s->guess, MHE_N_ESTIMATES);
@@ -73,12 +71,17 @@ static mhe_status mhe_predict(mhe_state *s) {
         return s->started ? MHE_OK : MHE_WAITING;
     }
     mhe_belief before = s->live;
-    if (mhe_propagate(s, mhe_slot(s->newest, -1), 1, s->live.mean, s->has_covariance ? &s->live.spread : NULL))
+    const int slot = mhe_slot(s->newest, -1);
+    mhe_factor *spread = s->has_covariance ? &s->live.spread : NULL;
+    if (mhe_advance(s, &s->history[slot], &s->history[s->newest], s->live.mean, spread, watches_bias ? s->bias : NULL)) {
+        if (watches_bias) mhe_accuracy_predicted(s, before.mean);
+        if (spread) mhe_bend_live(s, &before);
         return MHE_OK;
+    }
     mhe_factor_diagonal(&s->live.spread, s->settings.prior_variance, 1);
     for (int i = MHE_N_STATES; i < MHE_N_ESTIMATES; ++i) s->live.spread.d[i] = 0;
     mhe_factor_combine(&s->live.spread, &before.spread.u, before.spread.d, &s->live.spread);
-    mhe_copy(s->live.mean, before.mean);
+    mhe_point_copy(s->live.mean, before.mean);
     s->has_covariance = MHE_HAS_PRIOR;
     return MHE_MODEL_NOT_FINITE;
 }
@@ -102,6 +105,8 @@ static mhe_status mhe_estimate(mhe_estimator *e, mhe_result *result) {
         return s->since_node < MHE_STRIDE ? MHE_PROPAGATED : MHE_SKIPPED;
     }
     mhe_update_buffer(e);
+    if (MHE_HAS_HUBER && MHE_HAS_PRIOR) mhe_follow_step(s);
+    if (MHE_N_BOUNDS && MHE_HAS_PRIOR) mhe_start_inside_if_stuck(e);
     for (int j = 0; !s->settings.warm_start && j < s->nodes; ++j) mhe_start_node(s, j, s->guess);
     e->work.iterations = 0;
     mhe_status status = mhe_solve(e, s->settings.max_iterations);
@@ -116,19 +121,11 @@ static mhe_status mhe_estimate(mhe_estimator *e, mhe_result *result) {
     return status;
 }
 
-/* Give up the window; the next sample opens a new one from the prediction. If failures go on and the first
- * guess would do better, the estimate itself is the cause, and the next sample starts from the guess. */
-static void mhe_recover(mhe_state *s) {
-    s->nodes = 0;
-    s->misfit = INFINITY;
-    s->failures += s->failures < MHE_LONG_AGO;
-    if (s->failures < MHE_FAILURES_BEFORE_RESET) return;
-    const mhe_sample *newest = &s->history[s->newest];
-    mhe_belief fresh;
-    mhe_real outputs[MHE_N_OUTPUTS];
-    mhe_first_belief(s, newest->values, &fresh);
-    if (mhe_predict_outputs(newest, fresh.mean, outputs) && mhe_propagate(s, mhe_slot(s->newest, -1), 1, fresh.mean, NULL))
-        s->started = s->failures = 0;
+/* With the live estimate predicted for the newest sample: solve, or pass over it. */
+mhe_status mhe_decide(mhe_estimator *e, mhe_result *result) {
+    mhe_result_expect(result, &e->state.history[e->state.newest]);
+    mhe_assess_candidate(&e->state, result);
+    return mhe_estimate(e, result);
 }
 
 mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real *u, const mhe_real *y,
@@ -141,14 +138,18 @@ mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real 
     if (MHE_ADAPTIVE && s->nodes && s->since_node < MHE_HISTORY && mhe_window_reach(s) == MHE_HISTORY - 1)
         mhe_window_retire(estimator);
     const int infinite = mhe_record(s, t, u, y, std), filtered = mhe_advance_filters(s, s->newest);
-    status = mhe_predict(s);
-    if (status == MHE_OK && !(mhe_predict_outputs(&s->history[s->newest], s->live.mean, result->predicted) && filtered))
-        status = MHE_MODEL_NOT_FINITE;
+    status = mhe_predict(s, !MHE_DISCRETE);
+    if (status == MHE_OK && !(mhe_expect(s) && filtered)) status = MHE_MODEL_NOT_FINITE;
     if (status == MHE_OK) {
-        mhe_assess_candidate(s, result);
-        status = mhe_estimate(estimator, result);
+        mhe_watch_newest(s);
+        status = mhe_decide(estimator, result);
     }
     if (status > MHE_WAITING) mhe_recover(s);
+    else if (status != MHE_PROPAGATED) mhe_count_support(s, &s->history[s->newest]);
+    if (!MHE_DISCRETE && mhe_status_usable(status)) {
+        if (result->solved) mhe_accuracy_corrected(estimator);
+        mhe_accuracy_judge(s);
+    }
     if (infinite && mhe_status_usable(status)) status = MHE_INFINITE_READING;
     return mhe_result_fill(result, s, status, s->live.mean, s->has_covariance ? &s->live.spread : NULL);
 }

@@ -5,7 +5,7 @@
  *     mhe_init(&estimator);
  *     for (;;) {
  *         mhe_status status = mhe_step(&estimator, t, u, y, &now);
- *         if (mhe_status_usable(status)) act_on(now.x);
+ *         if (mhe_status_usable(status) && now.consistent) act_on(now.x);
  *     }
  *
  * The caller owns all memory. There is no heap, mutable global or recursion, and the stack does not grow
@@ -51,6 +51,19 @@ typedef enum {
     MHE_COVARIANCE_LINEARISED = 2   /* on a linear model, the Kalman filter's */
 } mhe_covariance_kind;
 
+/* Why an estimate should not be acted on. A result's `doubt` is a sum of these. Later releases may add more. */
+enum {
+    MHE_DOUBT_UNUSABLE = 1,
+    MHE_DOUBT_MISFIT = 2,
+    MHE_DOUBT_UNEXPECTED = 4,
+    MHE_DOUBT_BIASED = 8,
+    MHE_DOUBT_COARSE_STEP = 16,
+    MHE_DOUBT_UNSUPPORTED = 32,
+    MHE_DOUBT_UNDETERMINED = 64,
+    MHE_DOUBT_UNCONVERGED = 128,
+    MHE_DOUBT_NONLINEAR = 256
+};
+
 typedef struct {
     mhe_real x[MHE_N_ESTIMATES]; /* the states, then the estimated parameters, at the sample's time */
     mhe_real covariance[MHE_N_ESTIMATES][MHE_N_ESTIMATES]; /* NaN if there is none */
@@ -58,14 +71,16 @@ typedef struct {
     mhe_real cost;                     /* of the window; NaN unless it was solved */
     mhe_real richness;                 /* delta_k: how much the buffered outputs vary */
     mhe_real residual;                 /* d_V: how far the buffer and this sample are from the model */
-    mhe_real misfit;                   /* the window's chi-square over its 99.9% limit */
+    mhe_real misfit;                   /* the window's or a sensor's chi-square over its 99.9% limit */
     mhe_status status;
     mhe_covariance_kind covariance_kind;
     int solved;     /* a solve ran at this sample */
     int iterations; /* of that solve */
-    int consistent; /* the window's residuals agree with the stated noise: misfit is not above 1 */
+    int consistent; /* there is no doubt */
     int restarted;  /* a restart from the prior was tried at this sample */
     double t;       /* the sample's time */
+    int doubt;      /* the MHE_DOUBT_ reasons that hold */
+    mhe_real predicted_std[MHE_N_OUTPUTS]; /* of a reading about its prediction, sensor noise included */
 } mhe_result;
 
 /* The bytes that one estimator needs. */
@@ -118,6 +133,11 @@ mhe_status mhe_restore(mhe_estimator *estimator, const mhe_snapshot *snapshot);
 
 int mhe_status_usable(mhe_status status);
 const char *mhe_status_message(mhe_status status);
+const char *mhe_doubt_message(int doubt); /* for the lowest reason in it */
+
+/* After MHE_DOUBT_COARSE_STEP: the substeps to export with, judged at the present estimate. Unless it is NULL,
+ * `states` gets 1 for each of the MHE_N_STATES that is too coarse now. It can take thousands of RK4 steps. */
+int mhe_substeps_needed(const mhe_estimator *estimator, int *states);
 
 /* The model's names in UTF-8, by index, each list ending in NULL. */
 extern const char *const mhe_estimate_names[];

@@ -44,6 +44,45 @@ static mhe_status mhe_solve_again(mhe_estimator *e) {
     return status;
 }
 
+/* The adaptive policy passed over a sample before it had its reading. Go back to that sample, and decide again from
+ * there. The history's later samples stay where they are meanwhile. */
+static mhe_status mhe_decide_again(mhe_estimator *e, int age) {
+    mhe_state *s = &e->state;
+    const int newest = s->newest, waited = s->since_node - age, older = s->checkpoint_age < age;
+    const int back = s->checkpoint_age + older * s->checkpoint_gap;
+    mhe_result result;
+    if (waited < MHE_STRIDE || back < age || (s->retired && (waited < MHE_MAX_GAP || waited <= MHE_SPAN)))
+        return MHE_PROPAGATED;
+    s->newest = mhe_slot(newest, -age);
+    mhe_result_expect(&result, &s->history[s->newest]);
+    mhe_assess_candidate(s, &result);
+    if (!mhe_is_informative(s, &result)) {
+        s->newest = newest;
+        return MHE_PROPAGATED;
+    }
+    if (older) { /* the newer checkpoint lies ahead */
+        s->checkpoint[0] = s->checkpoint[MHE_ADAPTIVE];
+        s->checkpoint_gap = 0;
+    }
+    s->live = s->checkpoint[0];
+    s->since_node = waited;
+    s->checkpoint_age = back - age;
+    mhe_propagate(s, mhe_slot(newest, -back), back - age, s->live.mean, s->has_covariance ? &s->live.spread : NULL);
+    const mhe_status status = mhe_decide(e, &result);
+    mhe_status later = status;
+    while (s->newest != newest && mhe_status_usable(later)) {
+        s->newest = mhe_slot(s->newest, 1);
+        ++s->since_node;
+        ++s->checkpoint_age;
+        later = mhe_predict(s, 0) == MHE_OK && mhe_expect(s) ? mhe_decide(e, &result) : MHE_MODEL_NOT_FINITE;
+    }
+    while (s->newest != newest) { /* after a failure, only the prediction goes on */
+        s->newest = mhe_slot(s->newest, 1);
+        mhe_predict(s, 0);
+    }
+    return mhe_status_usable(later) ? status : later;
+}
+
 mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y) {
     mhe_state *s = &estimator->state;
     if (!y) return MHE_BAD_INPUT;
@@ -56,12 +95,19 @@ mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y) {
     if (age < 0) return oldest < 0 || t < s->history[mhe_slot(s->newest, -oldest)].t ? MHE_TOO_OLD : MHE_NO_SUCH_SAMPLE;
 
     mhe_sample *sample = &s->history[mhe_slot(s->newest, -age)];
+    const int had_reading = mhe_has_reading(sample);
     int filtered = 1;
-    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
-        if (!isnan(y[i])) sample->y[i] = y[i];
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        if (isnan(y[i])) continue;
+        sample->y[i] = y[i];
+        mhe_watch(s, sample, i, age);
+    }
     memcpy(s->filter, sample->filter, sizeof s->filter);
     for (int later = age; later >= 0; --later) filtered &= mhe_advance_filters(s, mhe_slot(s->newest, -later));
-    const mhe_status status = !filtered ? MHE_MODEL_NOT_FINITE : age < s->since_node ? MHE_PROPAGATED : mhe_solve_again(estimator);
-    if (!mhe_status_usable(status)) s->nodes = 0;
+    mhe_status status = filtered ? MHE_PROPAGATED : MHE_MODEL_NOT_FINITE;
+    if (filtered && age >= s->since_node) status = mhe_solve_again(estimator);
+    else if (filtered && MHE_ADAPTIVE) status = mhe_decide_again(estimator, age);
+    if (!mhe_status_usable(status)) mhe_recover(s);
+    else if (!had_reading) mhe_count_support(s, sample);
     return status;
 }

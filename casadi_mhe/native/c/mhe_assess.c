@@ -14,28 +14,34 @@ static mhe_real mhe_distance_squared(const mhe_real *a, const mhe_real *b, const
     return sum;
 }
 
-/* The readings beyond those that the free unknowns use up. */
-static int mhe_freedom(const mhe_estimator *e) {
-    int freedom = -MHE_N_FREE;
-    for (int j = 0; j < e->state.nodes; ++j) freedom += e->work.stage[j].output_rows;
-    return freedom;
+/* By Wilson and Hilferty's approximation. */
+static mhe_real mhe_chi_square_limit(int freedom) {
+    const mhe_real count = (mhe_real)(freedom > 1 ? freedom : 1), variance = 2 / (9 * count);
+    const mhe_real root = 1 - variance + MHE_NORMAL_QUANTILE * mhe_sqrt(variance);
+    return count * root * root * root;
 }
 
-/* The solved window's chi-square over its 99.9% limit (Wilson and Hilferty's approximation). Filtered
- * channels repeat the readings' noise, so they are left out. */
+/* The solved window's chi-square over its 99.9% limit, or a sensor's own if that is worse: a fast sensor would hide
+ * a slow one. Filtered channels repeat the readings' noise, so they are left out, and the fit is then not the
+ * best for the readings alone. */
 mhe_real mhe_misfit(const mhe_estimator *e) {
     if (!MHE_COVARIANCE_KIND) return NAN;
     const mhe_real cap = MHE_HAS_HUBER ? mhe_max(e->state.settings.huber, MHE_OUTLIER_CAP) : INFINITY;
-    mhe_real chi_square = e->work.disturbance_cost;
-    const int freedom = mhe_freedom(e);
-    for (int j = 0; j < e->state.nodes; ++j) {
-        const mhe_stage *stage = &e->work.stage[j];
-        for (int r = 0; r < stage->output_rows; ++r)
-            chi_square += mhe_min(stage->row[r].target * stage->row[r].target, cap * cap);
+    mhe_real own[MHE_N_OUTPUTS] = {0}, chi_square = e->work.disturbance_cost, misfit = 0;
+    int readings[MHE_N_OUTPUTS] = {0}, freedom = (MHE_N_FILTER_STATES ? MHE_N_ESTIMATES : 0) - MHE_N_FREE;
+    for (int j = 0; j < e->state.nodes; ++j)
+        for (int r = 0; r < e->work.stage[j].output_rows; ++r) {
+            const mhe_row *row = &e->work.stage[j].row[r];
+            const int output = MHE_N_OUTPUTS > 1 ? row->channel : 0;
+            own[output] += mhe_min(row->target * row->target, cap * cap);
+            ++readings[output];
+        }
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        chi_square += own[i];
+        freedom += readings[i];
+        if (MHE_N_OUTPUTS > 1) misfit = mhe_max(misfit, own[i] / mhe_chi_square_limit(readings[i]));
     }
-    const mhe_real count = (mhe_real)(freedom > 1 ? freedom : 1), variance = 2 / (9 * count);
-    const mhe_real root = 1 - variance + MHE_NORMAL_QUANTILE * mhe_sqrt(variance);
-    return chi_square / (count * root * root * root);
+    return mhe_max(misfit, chi_square / mhe_chi_square_limit(freedom));
 }
 
 /* The buffer's share of delta_k and of d_V squared. */
@@ -56,8 +62,8 @@ void mhe_assess(mhe_estimator *e) {
     mhe_state *s = &e->state;
     mhe_assess_buffer(e, 0, &s->buffer_richness, &s->buffer_squares);
     if (MHE_ADAPTIVE) mhe_assess_buffer(e, 1, &s->whitened_richness, &s->whitened_squares);
-    /* A growing window with no reading to spare fits anything, so it cannot lift an earlier doubt. */
-    if (!(s->misfit > 1 && s->nodes < MHE_HORIZON && mhe_freedom(e) < 1)) s->misfit = mhe_misfit(e);
+    s->misfit = mhe_misfit(e);
+    s->trust += s->misfit <= 1 && s->trust < MHE_MOST_TRUST;
 }
 
 /* delta_k and d_V with the newest sample as the candidate. */
@@ -68,16 +74,16 @@ void mhe_assess_candidate(const mhe_state *s, mhe_result *result) {
     result->residual = mhe_sqrt(s->nodes ? s->buffer_squares + error : error);
 }
 
-/* Algorithm 3's conditions AC1 and AC2, once the buffer is full. */
+/* Algorithm 3's conditions AC1 and AC2, once the buffer is full. A disagreement overrules a default threshold. */
 int mhe_is_informative(const mhe_state *s, const mhe_result *result) {
     if (!MHE_ADAPTIVE || s->nodes < MHE_HORIZON) return 1;
     const mhe_sample *sample = &s->history[s->newest];
     mhe_real richness = result->richness, residual = result->residual;
-    int readings = 0;
-    for (int i = 0; i < MHE_N_OUTPUTS; ++i) readings += !isnan(sample->y[i]);
+    const mhe_real forced = mhe_disagreement(s) ? INFINITY : 0;
     if (s->settings.richness_is_default)
-        richness = s->whitened_richness + mhe_sqrt(mhe_distance_squared(sample->y, s->node[0].target, sample->values));
+        richness = forced + s->whitened_richness +
+                   mhe_sqrt(mhe_distance_squared(sample->y, s->node[0].target, sample->values));
     if (s->settings.residual_is_default)
-        residual = mhe_sqrt(s->whitened_squares + mhe_distance_squared(sample->y, result->predicted, sample->values));
-    return readings > 0 && richness >= s->settings.min_richness && residual >= s->settings.min_residual;
+        residual = forced + mhe_sqrt(s->whitened_squares + mhe_distance_squared(sample->y, result->predicted, sample->values));
+    return mhe_has_reading(sample) && richness >= s->settings.min_richness && residual >= s->settings.min_residual;
 }

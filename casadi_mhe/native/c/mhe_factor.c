@@ -119,6 +119,30 @@ void mhe_factor_drop_filters(mhe_factor *p) {
     mhe_factor_combine(p, &columns, p->d, &nothing);
 }
 
+/* Keep the parameters' own covariance, and make the states independent of them, with these variances. */
+void mhe_factor_forget_states(mhe_factor *p, const mhe_real *variance) {
+    for (int i = 0; i < MHE_N_STATES; ++i) {
+        for (int k = i + 1; k < MHE_NZ; ++k) p->u.column[k][i] = 0;
+        p->d[i] = variance[i];
+    }
+}
+
+/* p += weight * vector * vector' */
+void mhe_factor_widen(mhe_factor *p, const mhe_real *vector, mhe_real weight) {
+    mhe_matrix columns = {{{0}}};
+    const mhe_real weights[MHE_NZ] = {weight};
+    mhe_copy(columns.column[0], vector);
+    mhe_factor_combine(p, &columns, weights, p);
+}
+
+/* Whether an entry of the estimate's error is more than `share` of its std, or is NaN. */
+int mhe_factor_exceeds(const mhe_real *error, mhe_real share, const mhe_factor *p) {
+    int exceeds = 0;
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i)
+        exceeds |= error[i] != 0 && !(error[i] * error[i] <= share * share * mhe_factor_variance(p, i));
+    return exceeds;
+}
+
 /* sum += p * vector. Returns vector' * p * vector. */
 mhe_real mhe_factor_apply(const mhe_factor *p, const mhe_real *vector, mhe_real *sum) {
     mhe_real total[MHE_NZ], square = 0;

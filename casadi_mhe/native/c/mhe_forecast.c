@@ -19,13 +19,16 @@ mhe_status mhe_forecast(const mhe_estimator *estimator, int count, const mhe_rea
         mhe_result_clear(result, s->newest < 0 ? k * s->settings.dt : s->latest + (k + 1) * s->settings.dt);
         for (int i = 0; u && i < MHE_N_INPUTS; ++i) to.u[i] = u[(size_t)k * MHE_N_INPUTS + (size_t)i];
         mhe_belief next = belief;
+        mhe_factor *spread = has_covariance ? &next.spread : NULL;
         if (k == 0 && !s->started) mhe_first_belief(s, to.values, &next);
-        else if (status == MHE_PROPAGATED && !mhe_advance(s, &from, &to, next.mean, has_covariance ? &next.spread : NULL))
+        else if (status == MHE_PROPAGATED && !mhe_advance(s, &from, &to, next.mean, spread, NULL))
             status = MHE_MODEL_NOT_FINITE;
         if (status != MHE_MODEL_NOT_FINITE) belief = next;
-        if (status == MHE_PROPAGATED && !mhe_predict_outputs(&to, belief.mean, result->predicted))
-            status = MHE_MODEL_NOT_FINITE;
-        mhe_result_fill(result, s, status, belief.mean, has_covariance && status == MHE_PROPAGATED ? &belief.spread : NULL);
+        if (status == MHE_PROPAGATED) {
+            if (!mhe_predict_outputs(&to, belief.mean, spread, to.predicted, to.variance)) status = MHE_MODEL_NOT_FINITE;
+            mhe_result_expect(result, &to);
+        }
+        mhe_result_fill(result, s, status, belief.mean, status == MHE_PROPAGATED ? spread : NULL);
     }
     return status;
 }

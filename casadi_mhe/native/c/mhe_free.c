@@ -7,6 +7,8 @@
 /* A column that adds less than this share of its square to the ones before it is not determined. */
 #define MHE_RANK_TOLERANCE MHE_BY_PRECISION(1e-10, 1e-18)
 
+#define MHE_WIDEST_SCALE MHE_REAL(1e4) /* in std, so that no offset or unit outweighs the other variables */
+
 typedef struct {
     mhe_real row[MHE_NE][MHE_NE + 1]; /* upper triangular, then the right-hand side */
 } mhe_triangle;
@@ -24,13 +26,19 @@ static void mhe_widen_posterior(mhe_work *work, const mhe_triangle *triangle) {
         for (int i = 0; i < MHE_NZ; ++i) columns.column[k][i] /= triangle->row[k][k];
         weights[k] = 1;
     }
+    for (int k = MHE_NE - 1; MHE_SHARES_NOISE && k >= 0; --k) { /* X (R'R)^-1 takes the place of X */
+        mhe_real *column = work->free_response.column[k];
+        mhe_copy(column, columns.column[k]);
+        for (int l = k + 1; l < MHE_NE; ++l) mhe_add(column, -triangle->row[k][l], work->free_response.column[l]);
+        mhe_scale(column, 1 / triangle->row[k][k], column);
+    }
     mhe_factor_combine(&work->posterior, &columns, weights, &work->posterior);
 }
 
 void mhe_free_solve(mhe_estimator *e, int keep_posterior, mhe_real *step) {
     mhe_work *work = &e->work;
     mhe_triangle triangle;
-    mhe_real square[MHE_NE] = {0}, largest = MHE_SMALLEST;
+    mhe_real square[MHE_NE] = {0}, scale[MHE_NE], largest = MHE_SMALLEST;
     memset(&triangle, 0, sizeof triangle);
     for (int j = 0; j < e->state.nodes; ++j) {
         const mhe_stage *stage = &work->stage[j];
@@ -50,10 +58,15 @@ void mhe_free_solve(mhe_estimator *e, int keep_posterior, mhe_real *step) {
     }
 
     /* Levenberg-Marquardt damping shortens the step but leaves the optimum. The hold is part of the cost. */
-    for (int k = 0; k < MHE_NE; ++k) largest = mhe_max(largest, square[k] * work->scale[k] * work->scale[k]);
+    for (int k = 0; k < MHE_NE; ++k) {
+        const mhe_real widest = MHE_WIDEST_SCALE * work->noise / mhe_sqrt(square[k]);
+        scale[k] = mhe_max(e->state.settings.typical[k], work->size[k]);
+        scale[k] = widest > 0 ? mhe_min(scale[k], widest) : scale[k];
+        largest = mhe_max(largest, square[k] * scale[k] * scale[k]);
+    }
     for (int k = 0; k < MHE_NE; ++k) {
         mhe_real row[MHE_NE + 1] = {0};
-        const mhe_real damping = work->damping * largest / (work->scale[k] * work->scale[k]);
+        const mhe_real damping = work->damping * largest / (scale[k] * scale[k]);
         row[k] = mhe_sqrt(mhe_max(damping + work->hold[k], 4 * MHE_SMALLEST));
         row[MHE_NE] = work->hold[k] * (e->state.arrival[k] - e->state.node[0].z[k]) / row[k];
         mhe_rotate_in(&triangle, row);

@@ -7,7 +7,7 @@
 #include <string.h>
 
 #include "mhe.h"
-#include "mhe_vector.h"
+#include "mhe_point.h"
 
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "NaN marks a missing reading: compile without -ffast-math and -ffinite-math-only"
@@ -29,7 +29,14 @@
 #define MHE_BY_PRECISION(single, twice) MHE_REAL(twice)
 #endif
 
+#define MHE_EPSILON MHE_BY_PRECISION(FLT_EPSILON, DBL_EPSILON)
+#define MHE_LONG_AGO 1000000000 /* counters stop here */
 #define MHE_SMALLEST MHE_BY_PRECISION(1e-35, 1e-300) /* a variance below this is zero */
+/* Each solve that fits earns one point of trust in the parameters, and each restart spends some. They are given up
+ * only when restarts that kept them did not last. */
+#define MHE_TRUST_SPENT (3 * MHE_HORIZON)
+#define MHE_MOST_TRUST (4 * MHE_TRUST_SPENT)
+#define MHE_SHARES_NOISE (MHE_N_FILTER_STATES > 0 && MHE_N_WEIGHTS == 0) /* see mhe_shared.c */
 #define MHE_STEP_TOLERANCE(s) mhe_max((s)->settings.tolerance, MHE_BY_PRECISION(2e-5, 1e-14))
 
 /* mhe_config.c: the structure, and the settings that mhe_init starts with. */
@@ -49,16 +56,23 @@ extern const mhe_settings mhe_config;
 /* mhe_model.c: the kernels that CasADi generates. Matrices are stored by column. */
 void mhe_model_flow(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
                     mhe_real *states, mhe_real *jacobian);
+void mhe_model_step(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
+                    mhe_real *states);
 void mhe_model_sense(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *present,
                      const mhe_real *interval, mhe_real *channels, mhe_real *gradients);
 void mhe_model_filter_flow(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *present,
                            const mhe_real *interval, mhe_real *filter, mhe_real *jacobian);
 void mhe_model_filter(const mhe_real *filter, const mhe_real *y, const mhe_real *present,
                       const mhe_real *interval, mhe_real *next_filter, mhe_real *filtered);
+void mhe_model_filter_slopes(const mhe_real *filter, const mhe_real *y, const mhe_real *present,
+                             const mhe_real *interval, mhe_real *jacobian);
 
 /* mhe.c, mhe_result.c, mhe_values.c */
 MHE_PRIVATE void mhe_start(mhe_estimator *e, const mhe_settings *settings);
 MHE_PRIVATE void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *belief);
+MHE_PRIVATE mhe_status mhe_decide(mhe_estimator *e, mhe_result *result);
+MHE_PRIVATE mhe_status mhe_predict(mhe_state *s, int watches_bias);
+MHE_PRIVATE void mhe_result_expect(mhe_result *result, const mhe_sample *sample);
 MHE_PRIVATE void mhe_result_clear(mhe_result *result, double t);
 MHE_PRIVATE mhe_status mhe_result_fill(mhe_result *result, const mhe_state *s, mhe_status status, const mhe_real *mean,
                                        const mhe_factor *spread);
@@ -71,23 +85,31 @@ MHE_PRIVATE void mhe_factor_combine(mhe_factor *out, mhe_matrix *columns, const 
 MHE_PRIVATE void mhe_factor_predict(mhe_factor *out, const mhe_factor *p, const mhe_matrix *a,
                                     const mhe_factor *noise);
 MHE_PRIVATE void mhe_factor_observe(mhe_factor *p, mhe_row *row);
+MHE_PRIVATE void mhe_factor_forget_states(mhe_factor *p, const mhe_real *variance);
+MHE_PRIVATE void mhe_factor_widen(mhe_factor *p, const mhe_real *vector, mhe_real weight);
+MHE_PRIVATE int mhe_factor_exceeds(const mhe_real *error, mhe_real share, const mhe_factor *p);
 MHE_PRIVATE void mhe_factor_drop_filters(mhe_factor *p);
 MHE_PRIVATE mhe_real mhe_factor_apply(const mhe_factor *p, const mhe_real *vector, mhe_real *sum);
 MHE_PRIVATE mhe_real mhe_factor_variance(const mhe_factor *p, int index);
 MHE_PRIVATE void mhe_factor_expand(const mhe_factor *p, mhe_real covariance[][MHE_N_ESTIMATES]);
 
 /* mhe_interval.c */
-MHE_PRIVATE void mhe_interval_linearise(const mhe_state *s, int from, mhe_real *end, mhe_matrix *transition);
+MHE_PRIVATE void mhe_integrate(mhe_real *z, const mhe_real *u, const mhe_real *values, mhe_real duration, int steps);
+MHE_PRIVATE void mhe_cross(const mhe_state *s, int slot, int samples, mhe_real *z, mhe_matrix *transition,
+                           mhe_factor *spread);
+MHE_PRIVATE void mhe_interval_linearise(const mhe_state *s, int from, const mhe_real *z, mhe_real *end,
+                                        mhe_matrix *transition);
 MHE_PRIVATE void mhe_interval_noise(mhe_state *s, int into);
 MHE_PRIVATE int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *mean,
-                            mhe_factor *spread);
+                            mhe_factor *spread, mhe_real *bias);
 MHE_PRIVATE int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_factor *spread);
 
 /* mhe_measure.c */
-MHE_PRIVATE int mhe_predict_outputs(const mhe_sample *sample, const mhe_real *z, mhe_real *outputs);
+MHE_PRIVATE int mhe_predict_outputs(const mhe_sample *sample, const mhe_real *z, const mhe_factor *spread,
+                                    mhe_real *outputs, mhe_real *variance);
 MHE_PRIVATE void mhe_filter_readings(const mhe_sample *sample, mhe_real *next_filter, mhe_real *target);
 MHE_PRIVATE int mhe_advance_filters(mhe_state *s, int slot);
-MHE_PRIVATE mhe_real mhe_measure(const mhe_state *s, int index, int position, mhe_stage *stage);
+MHE_PRIVATE mhe_real mhe_measure(const mhe_state *s, int index, const mhe_real *z, int position, mhe_stage *stage);
 
 /* mhe_sweep.c, mhe_free.c, mhe_bounds.c, mhe_solve.c, mhe_restart.c */
 MHE_PRIVATE void mhe_sweep_factorise(mhe_estimator *e);
@@ -99,8 +121,38 @@ MHE_PRIVATE mhe_status mhe_solve(mhe_estimator *e, int max_iterations);
 MHE_PRIVATE void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate);
 MHE_PRIVATE mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status);
 MHE_PRIVATE int mhe_restart_if_lost(mhe_estimator *e, mhe_status *status);
+MHE_PRIVATE void mhe_start_inside_if_stuck(mhe_estimator *e);
+MHE_PRIVATE void mhe_follow_step(mhe_state *s);
+MHE_PRIVATE void mhe_recover(mhe_state *s);
 
-/* mhe_window.c, mhe_smooth.c, mhe_assess.c */
+/* mhe_scale.c */
+MHE_PRIVATE void mhe_scale_by_size(mhe_estimator *e);
+MHE_PRIVATE void mhe_scale_by_spread(mhe_estimator *e);
+MHE_PRIVATE mhe_real mhe_row_rounding(const mhe_estimator *e);
+MHE_PRIVATE mhe_real mhe_step_size(const mhe_estimator *e);
+
+/* mhe_watch.c, mhe_accuracy.c */
+MHE_PRIVATE int mhe_expect(mhe_state *s);
+MHE_PRIVATE void mhe_watch(mhe_state *s, const mhe_sample *sample, int output, int age);
+MHE_PRIVATE void mhe_watch_newest(mhe_state *s);
+MHE_PRIVATE void mhe_watch_afresh(mhe_state *s);
+MHE_PRIVATE int mhe_stepped_output(const mhe_state *s);
+MHE_PRIVATE void mhe_await_support(mhe_state *s, int doubt, int nodes);
+MHE_PRIVATE void mhe_count_support(mhe_state *s, const mhe_sample *sample);
+MHE_PRIVATE int mhe_disagreement(const mhe_state *s);
+MHE_PRIVATE int mhe_doubts(const mhe_state *s);
+MHE_PRIVATE void mhe_accuracy_predicted(mhe_state *s, const mhe_real *before);
+MHE_PRIVATE void mhe_accuracy_corrected(mhe_estimator *e);
+MHE_PRIVATE void mhe_accuracy_judge(mhe_state *s);
+
+/* mhe_arrival.c, mhe_bend.c */
+MHE_PRIVATE void mhe_update_arrival(mhe_estimator *e);
+MHE_PRIVATE int mhe_is_starved(const mhe_state *s);
+MHE_PRIVATE void mhe_bend_arrival(mhe_state *s, const mhe_real *from);
+MHE_PRIVATE void mhe_bend_live(mhe_state *s, const mhe_belief *before);
+
+/* mhe_window.c, mhe_smooth.c, mhe_shared.c, mhe_assess.c */
+MHE_PRIVATE void mhe_spread_with_shared_noise(mhe_estimator *e, mhe_factor *spread);
 MHE_PRIVATE int mhe_window_reach(const mhe_state *s);
 MHE_PRIVATE void mhe_window_retire(mhe_estimator *e);
 MHE_PRIVATE void mhe_window_open(mhe_state *s, int slot, const mhe_belief *prior);
@@ -133,7 +185,7 @@ static inline mhe_real mhe_inside(const mhe_real *values, const mhe_real *z, int
 
 static inline void mhe_clip(const mhe_real *values, mhe_real *z) {
     for (int b = 0; b < MHE_N_BOUNDS; ++b)
-        if (mhe_inside(values, z, b) < 0) z[mhe_shape.bound[b].index] = values[MHE_AT_LIMIT + b];
+        if (mhe_inside(values, z, b) < 0) mhe_point_set(z, mhe_shape.bound[b].index, values[MHE_AT_LIMIT + b]);
 }
 
 static inline const mhe_real *mhe_node_values(const mhe_state *s, int index) {
@@ -159,6 +211,12 @@ static inline int mhe_slot(int slot, int offset) {
 }
 
 static inline int mhe_age(const mhe_state *s, int slot) { return mhe_slot(s->newest, -slot); }
+
+static inline int mhe_has_reading(const mhe_sample *sample) {
+    int any = 0;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) any |= !isnan(sample->y[i]);
+    return any;
+}
 
 static inline void mhe_presence(const mhe_sample *sample, mhe_real *present) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) present[i] = isnan(sample->y[i]) ? 0 : 1;

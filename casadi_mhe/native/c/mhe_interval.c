@@ -19,7 +19,17 @@ static inline void mhe_substep(mhe_real *z, const mhe_real *u, const mhe_real *v
         for (int k = 0; k < MHE_N_ESTIMATES; ++k)
             memcpy(jacobian->column[k], &block[k * MHE_N_STATES], sizeof states);
     }
-    memcpy(z, states, sizeof states);
+    mhe_point_flow(z, states);
+}
+
+/* Advance z alone, which is far cheaper. */
+void mhe_integrate(mhe_real *z, const mhe_real *u, const mhe_real *values, mhe_real duration, int steps) {
+    const mhe_real step = duration / (mhe_real)steps;
+    for (int done = 0; done < steps; ++done) {
+        mhe_real states[MHE_N_STATES];
+        mhe_model_step(z, u, values, &step, states);
+        mhe_point_flow(z, states);
+    }
 }
 
 /* Advance z over one piece of the interval that ends at `to`. With `filters`, they take the sample `from`. */
@@ -40,7 +50,7 @@ static inline void mhe_piece(const mhe_sample *from, const mhe_sample *to, int f
         mhe_chain(jacobian, &later);
     }
     for (int i = 0; filters && i < MHE_N_FILTER_STATES; ++i) {
-        z[MHE_N_ESTIMATES + i] = next[i];
+        mhe_point_set(z, MHE_N_ESTIMATES + i, next[i]);
         for (int k = 0; k < MHE_NZ; ++k) jacobian->column[k][MHE_N_ESTIMATES + i] = block[k * MHE_N_FILTER_STATES + i];
     }
 }
@@ -52,13 +62,33 @@ static void mhe_piece_noise(const mhe_state *s, const mhe_sample *to, mhe_factor
     mhe_factor_diagonal(noise, variance, to->interval / ((mhe_real)to->pieces * (mhe_real)s->settings.dt));
 }
 
+/* bias = jacobian * bias + the error of a piece that ended at z, by Richardson's rule from half steps. */
+static void mhe_add_step_error(const mhe_sample *from, const mhe_sample *to, mhe_real *fine, const mhe_real *z,
+                               const mhe_matrix *jacobian, mhe_real *bias) {
+    mhe_real coarse[MHE_NP], error[MHE_NZ];
+    mhe_integrate(fine, from->u, to->values, to->interval / (mhe_real)to->pieces, 2 * MHE_SUBSTEPS);
+    mhe_point_copy(coarse, z);
+    mhe_clip(to->values, fine);
+    mhe_clip(to->values, coarse);
+    mhe_point_minus(error, fine, coarse);
+    mhe_multiply(bias, jacobian, bias);
+    mhe_add(bias, MHE_REAL(16) / 15, error);
+}
+
 /* Advance z from one sample to the next. `transition` receives the Jacobian or, if it `goes_on`, is multiplied by
- * it, and `spread` is propagated; either may be NULL. */
+ * it; `spread` and `bias` are propagated. Each may be NULL, and if all are, the filter states are left behind. */
 static void mhe_cross_one(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, int filters, mhe_real *z,
-                          mhe_matrix *transition, int goes_on, mhe_factor *spread) {
+                          mhe_matrix *transition, int goes_on, mhe_factor *spread, mhe_real *bias) {
+    if (!transition && !spread && !bias) {
+        mhe_integrate(z, from->u, to->values, to->interval, to->pieces * MHE_SUBSTEPS);
+        return;
+    }
     for (int piece = 0; piece < to->pieces; ++piece) {
         mhe_matrix scratch, *jacobian = transition && !goes_on && piece == 0 ? transition : &scratch;
+        mhe_real start[MHE_NP];
+        if (bias) mhe_point_copy(start, z);
         mhe_piece(from, to, filters && piece == 0, z, jacobian);
+        if (bias) mhe_add_step_error(from, to, start, z, jacobian, bias);
         if (transition && jacobian != transition) mhe_chain(transition, jacobian);
         if (spread) {
             mhe_factor noise;
@@ -69,15 +99,14 @@ static void mhe_cross_one(const mhe_state *s, const mhe_sample *from, const mhe_
 }
 
 /* The same over several samples from the one in `slot`, with the filters. */
-static void mhe_cross(const mhe_state *s, int slot, int samples, mhe_real *z, mhe_matrix *transition,
-                      mhe_factor *spread) {
+void mhe_cross(const mhe_state *s, int slot, int samples, mhe_real *z, mhe_matrix *transition, mhe_factor *spread) {
     for (int done = 0; done < samples; ++done, slot = mhe_slot(slot, 1))
-        mhe_cross_one(s, &s->history[slot], &s->history[mhe_slot(slot, 1)], 1, z, transition, done > 0, spread);
+        mhe_cross_one(s, &s->history[slot], &s->history[mhe_slot(slot, 1)], 1, z, transition, done > 0, spread, NULL);
 }
 
-/* Where node `from` lands at the time of the next node, and the Jacobian of that. */
-void mhe_interval_linearise(const mhe_state *s, int from, mhe_real *end, mhe_matrix *transition) {
-    mhe_copy(end, s->node[from].z);
+/* Where z lands between the times of node `from` and the next, and the Jacobian of that unless it is NULL. */
+void mhe_interval_linearise(const mhe_state *s, int from, const mhe_real *z, mhe_real *end, mhe_matrix *transition) {
+    mhe_point_copy(end, z);
     mhe_cross(s, s->node[from].slot, s->node[from + 1].samples, end, transition, NULL);
 }
 
@@ -89,15 +118,16 @@ void mhe_interval_noise(mhe_state *s, int into) {
         mhe_piece_noise(s, sample, &node->spread);
         return;
     }
-    mhe_real z[MHE_NZ];
-    mhe_copy(z, s->node[into - 1].z);
+    mhe_real z[MHE_NP];
+    mhe_point_copy(z, s->node[into - 1].z);
     mhe_factor_diagonal(&node->spread, s->settings.prior_variance, 0);
     mhe_cross(s, s->node[into - 1].slot, node->samples, z, NULL, &node->spread);
 }
 
 /* Predict the estimate, kept within its bounds, and its spread unless NULL. Returns whether all is finite. */
-int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *mean, mhe_factor *spread) {
-    mhe_cross_one(s, from, to, 0, mean, NULL, 0, spread);
+int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *mean, mhe_factor *spread,
+                mhe_real *bias) {
+    mhe_cross_one(s, from, to, 0, mean, NULL, 0, spread, bias);
     if (!mhe_all_finite(mean, MHE_N_ESTIMATES)) return 0;
     mhe_clip(to->values, mean);
     return !spread || mhe_all_finite(spread->d, MHE_NZ);
@@ -106,6 +136,6 @@ int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to
 /* The same over several samples of the history. */
 int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_factor *spread) {
     for (; samples > 0; --samples, slot = mhe_slot(slot, 1))
-        if (!mhe_advance(s, &s->history[slot], &s->history[mhe_slot(slot, 1)], mean, spread)) return 0;
+        if (!mhe_advance(s, &s->history[slot], &s->history[mhe_slot(slot, 1)], mean, spread, NULL)) return 0;
     return 1;
 }

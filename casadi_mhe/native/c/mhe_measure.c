@@ -1,12 +1,20 @@
 /* Turns a node's readings into whitened, linearised rows. */
 #include "mhe_internal.h"
 
-/* Returns whether they are finite. */
-int mhe_predict_outputs(const mhe_sample *sample, const mhe_real *z, mhe_real *outputs) {
+/* The outputs, and the variance that `spread` gives them, or NaN. Returns whether the outputs are finite. */
+int mhe_predict_outputs(const mhe_sample *sample, const mhe_real *z, const mhe_factor *spread, mhe_real *outputs,
+                        mhe_real *variance) {
     mhe_real present[MHE_N_OUTPUTS], channels[MHE_N_CHANNELS], gradients[MHE_N_CHANNELS * MHE_NZ];
     mhe_presence(sample, present);
     mhe_model_sense(z, sample->u, sample->values, present, &sample->interval, channels, gradients);
     memcpy(outputs, channels, MHE_N_OUTPUTS * sizeof *outputs);
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        variance[i] = spread ? 0 : NAN;
+        for (int k = 0; spread && k < MHE_NZ; ++k) {
+            const mhe_real share = mhe_dot(spread->u.column[k], &gradients[i * MHE_NZ]);
+            variance[i] += spread->d[k] * share * share;
+        }
+    }
     return mhe_all_finite(outputs, MHE_N_OUTPUTS);
 }
 
@@ -22,15 +30,15 @@ void mhe_filter_readings(const mhe_sample *sample, mhe_real *next_filter, mhe_re
 }
 
 /* Whiten the output rows by the Cholesky factor of the correlation of just the outputs that were read. */
-static void mhe_decorrelate(const mhe_state *s, mhe_stage *stage, const int *output, int position) {
+static void mhe_decorrelate(const mhe_state *s, mhe_stage *stage, int position) {
     enum { size = MHE_N_WEIGHTS ? MHE_N_OUTPUTS : 1 };
     const mhe_real *covariance = &s->settings.correlation[(MHE_N_WEIGHTS > 1 ? position : 0) * size * size];
     mhe_real root[size][size];
     for (int i = 0; i < size && i < stage->output_rows; ++i) {
         mhe_row *row = &stage->row[i];
-        mhe_real variance = covariance[output[i] * size + output[i]];
+        mhe_real variance = covariance[row->channel * size + row->channel];
         for (int j = 0; j < i; ++j) {
-            mhe_real entry = covariance[output[i] * size + output[j]];
+            mhe_real entry = covariance[row->channel * size + stage->row[j].channel];
             for (int k = 0; k < j; ++k) entry -= root[i][k] * root[j][k];
             root[i][j] = entry / root[j][j];
             variance -= root[i][j] * root[i][j];
@@ -43,27 +51,28 @@ static void mhe_decorrelate(const mhe_state *s, mhe_stage *stage, const int *out
     }
 }
 
-/* Fill the stage's rows for node `index`, which has the weight W_position. Returns their cost. */
-mhe_real mhe_measure(const mhe_state *s, int index, int position, mhe_stage *stage) {
+/* Fill the stage's rows for node `index` at z, which has the weight W_position. Returns their cost. */
+mhe_real mhe_measure(const mhe_state *s, int index, const mhe_real *z, int position, mhe_stage *stage) {
     const mhe_node *node = &s->node[index];
     const mhe_sample *sample = &s->history[node->slot];
     mhe_real present[MHE_N_OUTPUTS], channels[MHE_N_CHANNELS], gradients[MHE_N_CHANNELS * MHE_NZ], cost = 0;
-    int channel[MHE_N_CHANNELS] = {0}, rows = 0, output_rows = 0;
+    int rows = 0, output_rows = 0;
     mhe_presence(sample, present);
-    mhe_model_sense(node->z, sample->u, sample->values, present, &sample->interval, channels, gradients);
+    mhe_model_sense(z, sample->u, sample->values, present, &sample->interval, channels, gradients);
     for (int c = 0; c < MHE_N_CHANNELS; ++c) {
         if (isnan(node->target[c])) continue;
         const mhe_real weight = node->weight[c];
         mhe_row *row = &stage->row[rows];
         row->target = weight * (node->target[c] - channels[c]);
         mhe_scale(row->gradient, weight, &gradients[c * MHE_NZ]);
-        channel[rows++] = c;
+        row->channel = c;
+        ++rows;
         output_rows += c < MHE_N_OUTPUTS;
     }
     memcpy(stage->fitted, channels, sizeof stage->fitted);
     stage->output_rows = output_rows;
     stage->rows = stage->channel_rows = rows;
-    if (MHE_N_WEIGHTS) mhe_decorrelate(s, stage, channel, position);
+    if (MHE_N_WEIGHTS) mhe_decorrelate(s, stage, position);
     for (int r = 0; r < rows; ++r) {
         /* Huber's loss is a reweighting: an outlier counts as a reading with a larger variance. */
         const mhe_real size = mhe_abs(stage->row[r].target), huber = s->settings.huber;

@@ -3,6 +3,7 @@
 
 #define MHE_RESTART_ITERATIONS 30
 #define MHE_ON_BOUND MHE_REAL(1e-3) /* of the arrival cost's standard deviation */
+#define MHE_CLEARLY_BETTER 4 /* in cost */
 #define MHE_LONGEST_WAIT 16 /* between restarts, in units of the patience */
 
 /* Keep the present iterate as the best, or go back to the best. */
@@ -15,27 +16,22 @@ static void mhe_exchange_best(mhe_estimator *e, int keep) {
     }
 }
 
-/* Simulate the window from the prior mean plus a draw. Returns whether that stayed finite. */
-static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw) {
-    mhe_real mean[MHE_NZ] = {0};
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) mean[i] = s->arrival[i] + draw[i];
+/* Simulate the window from the prior mean plus a draw's first entries. Returns whether that stayed finite. */
+static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw, int count) {
+    mhe_real mean[MHE_NP] = {0};
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) mean[i] = s->arrival[i] + (i < count ? draw[i] : 0);
     for (int j = 0; j < s->nodes; ++j) {
         mhe_node *node = &s->node[j];
         if (j > 0 && !mhe_propagate(s, node[-1].slot, node->samples, mean, NULL)) return 0;
         mhe_start_node(s, j, mean);
-        mhe_copy(mean, node->z);
+        mhe_point_copy(mean, node->z);
     }
     return 1;
 }
 
-/* A model is often flat at a bound, as a rate is at zero concentration, and no gradient then leads away.
- * So a bad fit there is tried again: from one standard deviation inside or, with no prior, from the guess. */
-mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status) {
-    mhe_state *s = &e->state;
-    mhe_real draw[MHE_N_ESTIMATES];
-    const mhe_real old_cost = e->work.cost;
+/* The draw that puts the first node one standard deviation inside each bound that it is on. Returns whether it is. */
+static int mhe_draw_off_bounds(const mhe_state *s, mhe_real *draw) {
     int on_bound = 0;
-    if ((status != MHE_CONVERGED && status != MHE_STALLED) || !(mhe_misfit(e) > 1)) return status;
     for (int i = 0; i < MHE_N_ESTIMATES; ++i) draw[i] = s->node[0].z[i] - s->arrival[i];
     for (int b = 0; b < MHE_N_BOUNDS; ++b) {
         const mhe_bound *bound = &mhe_shape.bound[b];
@@ -45,50 +41,111 @@ mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status) {
         draw[bound->index] += bound->sign * std;
         on_bound = 1;
     }
-    if (!on_bound) return status;
+    return on_bound;
+}
+
+/* A model is often flat at a bound, as a rate is at zero concentration, and no gradient then leads away.
+ * So a bad fit there is tried again: from one standard deviation inside or, with no prior, from the guess. */
+mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status) {
+    mhe_state *s = &e->state;
+    mhe_real draw[MHE_N_ESTIMATES];
+    const mhe_real old_cost = e->work.cost;
+    if ((status != MHE_CONVERGED && status != MHE_STALLED) || !(mhe_misfit(e) > 1) || !mhe_draw_off_bounds(s, draw))
+        return status;
     mhe_exchange_best(e, 1);
     for (int j = 0; !MHE_HAS_PRIOR && j < s->nodes; ++j) mhe_start_node(s, j, s->guess);
-    if ((!MHE_HAS_PRIOR || mhe_start_from_draw(s, draw)) && mhe_solve(e, s->settings.max_iterations) == MHE_CONVERGED &&
+    if ((!MHE_HAS_PRIOR || mhe_start_from_draw(s, draw, MHE_N_ESTIMATES)) && mhe_solve(e, s->settings.max_iterations) == MHE_CONVERGED &&
         e->work.cost < old_cost)
         return MHE_CONVERGED;
     mhe_exchange_best(e, 0);
     return mhe_solve(e, s->settings.max_iterations);
 }
 
-/* A new fit must halve the cost or agree with the noise, since it gives up all that the arrival cost knew.
- * The prior is centred first on the guess, then, for a state that has travelled since, on the estimate. */
+/* A solver that has used up its iterations has none for a second try. Its next solve starts from inside instead. */
+void mhe_start_inside_if_stuck(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    mhe_real draw[MHE_N_ESTIMATES];
+    const int was_cut_short = s->status == MHE_ITERATION_LIMIT || s->settings.max_iterations == 1;
+    if (!was_cut_short || !mhe_disagreement(s) || !mhe_draw_off_bounds(s, draw)) return;
+    mhe_exchange_best(e, 1);
+    if (!mhe_start_from_draw(s, draw, MHE_N_ESTIMATES)) mhe_exchange_best(e, 0);
+}
+
+/* Pay for a restart. Returns whether the parameters may be given up. */
+static int mhe_spend_trust(mhe_state *s) {
+    const int is_spent = s->trust < MHE_TRUST_SPENT;
+    s->trust = is_spent ? 0 : s->trust - MHE_TRUST_SPENT;
+    return is_spent;
+}
+
+/* Huber's loss would reject a lasting step for ever. So widen the arrival cost until it can hold the step. */
+void mhe_follow_step(mhe_state *s) {
+    const int output = mhe_stepped_output(s);
+    if (output < 0) return;
+    const mhe_sample *sample = &s->history[s->newest];
+    mhe_real outputs[MHE_N_OUTPUTS], variance[MHE_N_OUTPUTS];
+    mhe_factor wide;
+    mhe_factor_diagonal(&wide, s->settings.prior_variance, 1);
+    for (int i = mhe_spend_trust(s) ? MHE_N_ESTIMATES : MHE_N_STATES; i < MHE_N_ESTIMATES; ++i) wide.d[i] = 0;
+    mhe_predict_outputs(sample, s->live.mean, &wide, outputs, variance);
+    const mhe_real step = sample->y[output] - outputs[output];
+    if (variance[output] > 0) mhe_scale(wide.d, mhe_max(step * step / variance[output], 1), wide.d);
+    mhe_factor_combine(&s->node[0].spread, &wide.u, wide.d, &s->node[0].spread);
+    memset(s->node[0].pull, 0, sizeof s->node[0].pull);
+    mhe_watch_afresh(s);
+}
+
+typedef struct {
+    mhe_belief prior;
+    mhe_real cost;
+    int agrees, is_new;
+} mhe_best;
+
+/* Fit from each draw about the arrival mean, in its first `count` entries. A new fit must halve the old cost or
+ * agree with the noise, since it gives up what the arrival cost knew. */
+static void mhe_try_draws(mhe_estimator *e, int count, mhe_real old_cost, mhe_real ceiling, mhe_best *best) {
+    mhe_state *s = &e->state;
+    for (int start = 0; start < MHE_STARTS; ++start) {
+        if (!mhe_start_from_draw(s, &s->settings.draw[start * MHE_N_ESTIMATES], count)) continue;
+        if (mhe_solve(e, MHE_RESTART_ITERATIONS) > MHE_STALLED) continue;
+        const int fits = mhe_misfit(e) <= 1;
+        if (e->work.cost >= mhe_min(best->cost, ceiling) || !(fits || e->work.cost < old_cost / 2)) continue;
+        *best = (mhe_best){.prior.spread = s->node[0].spread, .cost = e->work.cost, .agrees = fits, .is_new = 1};
+        mhe_point_copy(best->prior.mean, s->arrival);
+        mhe_exchange_best(e, 1);
+    }
+}
+
+/* First with what is known of the parameters, and then, if they have lost their trust, without. The states' prior is
+ * centred first on the guess, then, for a state that has travelled since, on the estimate. */
 static mhe_status mhe_restart(mhe_estimator *e) {
     mhe_state *s = &e->state;
-    mhe_belief best_prior;
-    mhe_real estimate[MHE_NZ], best_cost = e->work.cost;
-    const mhe_real old_cost = best_cost;
-    int agrees = 0;
-    mhe_copy(estimate, s->node[0].z);
-    mhe_copy(best_prior.mean, s->arrival);
-    best_prior.spread = s->node[0].spread;
+    mhe_best best = {.prior.spread = s->node[0].spread, .cost = e->work.cost};
+    mhe_real estimate[MHE_NP], arrival[MHE_NP];
+    const mhe_real old_cost = best.cost;
+    const int may_forget = mhe_spend_trust(s) && MHE_N_ESTIMATES > MHE_N_STATES;
+    mhe_point_copy(estimate, s->node[0].z);
+    mhe_point_copy(arrival, s->arrival);
+    mhe_point_copy(best.prior.mean, s->arrival);
     mhe_exchange_best(e, 1);
 
-    mhe_factor_diagonal(&s->node[0].spread, s->settings.prior_variance, 1);
-    for (int centre = 0; centre < 2 && !agrees; ++centre) {
-        mhe_start_node(s, 0, centre == 0 ? s->guess : estimate);
-        mhe_copy(s->arrival, s->node[0].z);
-        for (int start = 0; start < MHE_STARTS; ++start) {
-            if (!mhe_start_from_draw(s, &s->settings.draw[start * MHE_N_ESTIMATES])) continue;
-            if (mhe_solve(e, MHE_RESTART_ITERATIONS) > MHE_ITERATION_LIMIT) continue;
-            const int fits = mhe_misfit(e) <= 1;
-            if (e->work.cost >= best_cost || !(fits || e->work.cost < old_cost / 2)) continue;
-            agrees = fits;
-            best_cost = e->work.cost;
-            mhe_copy(best_prior.mean, s->arrival);
-            best_prior.spread = s->node[0].spread;
-            mhe_exchange_best(e, 1);
+    for (int forgets = 0; forgets <= may_forget; ++forgets) {
+        const mhe_real ceiling = best.cost - (mhe_real)(forgets * MHE_CLEARLY_BETTER);
+        if (forgets) mhe_factor_diagonal(&s->node[0].spread, s->settings.prior_variance, 1);
+        else mhe_factor_forget_states(&s->node[0].spread, s->settings.prior_variance);
+        for (int centre = 0; centre < 2 && !(centre && best.agrees); ++centre) {
+            mhe_start_node(s, 0, centre == 0 ? s->guess : estimate);
+            mhe_point_copy(s->arrival, s->node[0].z);
+            for (int i = MHE_N_STATES; !forgets && i < MHE_N_ESTIMATES; ++i) mhe_point_set(s->arrival, i, arrival[i]);
+            mhe_try_draws(e, forgets ? MHE_N_ESTIMATES : MHE_N_STATES, old_cost, ceiling, &best);
         }
     }
-    mhe_copy(s->arrival, best_prior.mean);
-    s->node[0].spread = best_prior.spread;
+    mhe_point_copy(s->arrival, best.prior.mean);
+    s->node[0].spread = best.prior.spread;
     mhe_exchange_best(e, 0);
+    if (best.is_new) mhe_watch_afresh(s);
     /* When restarts do not help, the model is at fault, and they are tried less often. */
-    if (agrees) s->patience = s->settings.patience;
+    if (best.agrees) s->patience = s->settings.patience;
     else if (s->patience < MHE_LONGEST_WAIT * s->settings.patience) s->patience *= 2;
     return mhe_solve(e, s->settings.max_iterations);
 }

@@ -6,7 +6,15 @@ void mhe_result_clear(mhe_result *result, double t) {
     result->t = t;
     result->solved = result->iterations = result->restarted = 0;
     result->cost = result->richness = result->residual = NAN;
-    for (int i = 0; i < MHE_N_OUTPUTS; ++i) result->predicted[i] = NAN;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) result->predicted[i] = result->predicted_std[i] = NAN;
+}
+
+void mhe_result_expect(mhe_result *result, const mhe_sample *sample) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        const mhe_real std = sample->values[MHE_AT_STD + i];
+        result->predicted[i] = sample->predicted[i];
+        result->predicted_std[i] = mhe_sqrt(sample->variance[i] + std * std);
+    }
 }
 
 /* `mean` and `spread` are NULL where there is none. */
@@ -18,6 +26,8 @@ mhe_status mhe_result_fill(mhe_result *result, const mhe_state *s, mhe_status st
         for (int j = 0; j < MHE_N_ESTIMATES; ++j) result->covariance[i][j] = NAN;
     result->covariance_kind = spread ? (mhe_covariance_kind)MHE_COVARIANCE_KIND : MHE_COVARIANCE_NONE;
     result->misfit = mhe_status_usable(status) ? s->misfit : INFINITY;
-    result->consistent = !(result->misfit > 1);
+    result->doubt = mhe_status_usable(status) ? mhe_doubts(s) : MHE_DOUBT_UNUSABLE;
+    if (MHE_COVARIANCE_KIND && !spread && mhe_status_usable(status)) result->doubt |= MHE_DOUBT_UNDETERMINED;
+    result->consistent = !result->doubt;
     return result->status = status;
 }

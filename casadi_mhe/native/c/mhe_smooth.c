@@ -40,10 +40,23 @@ static void mhe_invert_rows(const mhe_stage *stage, mhe_factor *p) {
     }
 }
 
+/* Under filters, give the newest node its own covariance, and stretch the others as that one was stretched. */
+static void mhe_widen_like(mhe_estimator *e, const mhe_factor *newest) {
+    mhe_factor *last = &e->work.stage[e->state.nodes - 1].filtered;
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
+        const mhe_real ratio = mhe_sqrt(mhe_factor_variance(newest, i) / mhe_factor_variance(last, i));
+        for (int j = 0; isfinite(ratio) && j + 1 < e->state.nodes; ++j)
+            for (int k = i; k < MHE_NZ; ++k) e->work.stage[j].filtered.u.column[k][i] *= ratio;
+    }
+    *last = *newest;
+}
+
 /* Leave each node's covariance in its stage's `filtered`, and its outputs in `fitted`. */
 static void mhe_smooth(mhe_estimator *e) {
     const mhe_state *s = &e->state;
+    mhe_factor newest = s->live.spread;
     mhe_linearise(e);
+    if (MHE_SHARES_NOISE && s->has_covariance) mhe_spread_with_shared_noise(e, &newest);
     for (int j = s->nodes - 1; s->has_covariance && j >= 0; --j) {
         mhe_stage *stage = &e->work.stage[j];
         memset(&stage->filtered, 0, sizeof stage->filtered);
@@ -70,6 +83,7 @@ static void mhe_smooth(mhe_estimator *e) {
         else if (MHE_N_FREE) mhe_invert_rows(stage, &spread);
         stage->filtered = spread;
     }
+    if (MHE_SHARES_NOISE && s->has_covariance) mhe_widen_like(e, &newest);
 }
 
 /* The adaptive policy has waited so long that the history is about to lose the window's first sample. The next

@@ -9,6 +9,8 @@
  * the second, a last step is taken unchecked, which keeps the real-time iteration at one linearisation. */
 #define MHE_UNMEASURABLE_STEP MHE_BY_PRECISION(3e-3, 1e-6)
 #define MHE_TRUSTED_STEP MHE_REAL(0.25)
+#define MHE_FAR_OFF 4 /* in cost: two std */
+#define MHE_HEAVY_DAMPING MHE_REAL(1e-5) /* a short step under this says nothing of the gradient */
 /* A window with fewer readings than unknowns is held to its start by a prior this many scales wide. */
 #define MHE_HOLD_WIDTH 100
 
@@ -20,10 +22,11 @@
 /* Start a node from an estimate, with directly measured states at their readings. */
 void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate) {
     mhe_node *node = &s->node[index];
-    for (int i = 0; i < MHE_N_FILTER_STATES; ++i) node->z[MHE_N_ESTIMATES + i] = s->history[node->slot].filter[i];
+    for (int i = 0; i < MHE_N_FILTER_STATES; ++i)
+        mhe_point_set(node->z, MHE_N_ESTIMATES + i, s->history[node->slot].filter[i]);
     for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
         const int output = mhe_shape.measured_by[i];
-        node->z[i] = output >= 0 && !isnan(node->target[output]) ? node->target[output] : estimate[i];
+        mhe_point_set(node->z, i, output >= 0 && !isnan(node->target[output]) ? node->target[output] : estimate[i]);
     }
     mhe_clip(mhe_node_values(s, index), node->z);
     memset(node->pull, 0, sizeof node->pull);
@@ -35,8 +38,8 @@ static void mhe_hold_if_underdetermined(mhe_estimator *e) {
     for (int j = 0; j < s->nodes; ++j) /* at the first node a filtered reading only repeats the reading */
         for (int c = 0; c < (j == 0 ? MHE_N_OUTPUTS : MHE_N_CHANNELS); ++c) readings += !isnan(s->node[j].target[c]);
     for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
-        const mhe_real width = MHE_HOLD_WIDTH * mhe_max(mhe_abs(s->node[0].z[i]), 1);
-        s->arrival[i] = s->node[0].z[i];
+        const mhe_real width = MHE_HOLD_WIDTH * mhe_max(mhe_abs(s->node[0].z[i]), s->settings.hold_size[i]);
+        mhe_point_set(s->arrival, i, s->node[0].z[i]);
         e->work.hold[i] = readings < MHE_N_ESTIMATES ? 1 / (width * width) : 0;
     }
 }
@@ -57,7 +60,7 @@ static void mhe_evaluate(mhe_estimator *e) {
     mhe_real cost = mhe_hold_cost(e, 0), disturbance_cost = 0;
     for (int j = 0; j < s->nodes; ++j) {
         mhe_real disturbance[MHE_NZ] = {0};
-        cost += mhe_measure(s, j, j + MHE_HORIZON - s->nodes, &e->work.stage[j]);
+        cost += mhe_measure(s, j, s->node[j].z, j + MHE_HORIZON - s->nodes, &e->work.stage[j]);
         disturbance_cost += mhe_factor_apply(&s->node[j].spread, s->node[j].pull, disturbance);
     }
     e->work.disturbance_cost = disturbance_cost;
@@ -67,40 +70,19 @@ static void mhe_evaluate(mhe_estimator *e) {
 void mhe_linearise(mhe_estimator *e) {
     const mhe_state *s = &e->state;
     mhe_stage *stage = e->work.stage;
-    mhe_copy(stage[0].origin, s->arrival);
-    for (int i = 0; i < MHE_N_FREE; ++i) stage[0].origin[i] = s->node[0].z[i];
+    mhe_point_copy(stage[0].origin, MHE_N_FREE ? s->node[0].z : s->arrival);
+    for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) mhe_point_set(stage[0].origin, i, s->arrival[i]);
     for (int j = 0; j + 1 < MHE_HORIZON && j + 1 < s->nodes;) {
         const int taken = MHE_LINEARISE_SEVERAL(e, j);
-        if (!taken) mhe_interval_linearise(s, j, stage[j + 1].origin, &stage[j].transition);
+        if (!taken) mhe_interval_linearise(s, j, s->node[j].z, stage[j + 1].origin, &stage[j].transition);
         j += taken ? taken : 1;
     }
     mhe_evaluate(e);
 }
 
-static void mhe_update_scale(mhe_estimator *e) {
-    mhe_real scale[MHE_NZ];
-    for (int i = 0; i < MHE_NZ; ++i) scale[i] = 1;
-    memcpy(scale, e->state.settings.typical, sizeof e->state.settings.typical);
-    for (int j = 0; j < e->state.nodes; ++j)
-        for (int i = 0; i < MHE_NZ; ++i) scale[i] = mhe_max(scale[i], mhe_abs(e->state.node[j].z[i]));
-    mhe_copy(e->work.scale, scale);
-}
-
-/* The largest step over its variable's scale; not finite if any step is not. */
-static mhe_real mhe_step_size(const mhe_estimator *e) {
-    mhe_real largest[MHE_NZ] = {0}, sum[MHE_NZ] = {0}, size = 0;
-    for (int j = 0; j < e->state.nodes; ++j)
-        for (int i = 0; i < MHE_NZ; ++i) {
-            largest[i] = mhe_max(largest[i], mhe_abs(e->work.stage[j].step[i]));
-            sum[i] += e->work.stage[j].step[i];
-        }
-    for (int i = 0; i < MHE_NZ; ++i) size = mhe_max(size, largest[i] / e->work.scale[i]);
-    return mhe_all_finite(sum, MHE_NZ) ? size : NAN;
-}
-
 static void mhe_remember_iterate(mhe_estimator *e) {
     for (int j = 0; j < e->state.nodes; ++j) {
-        mhe_copy(e->work.stage[j].old_z, e->state.node[j].z);
+        mhe_point_copy(e->work.stage[j].old_z, e->state.node[j].z);
         mhe_copy(e->work.stage[j].old_pull, e->state.node[j].pull);
     }
 }
@@ -110,10 +92,9 @@ static void mhe_move(mhe_estimator *e, mhe_real length) {
     for (int j = 0; j < e->state.nodes; ++j) {
         const mhe_stage *stage = &e->work.stage[j];
         mhe_node *node = &e->state.node[j];
-        for (int i = 0; i < MHE_NZ; ++i) {
-            node->z[i] = stage->old_z[i] + length * stage->step[i];
-            node->pull[i] = (1 - length) * stage->old_pull[i] + length * stage->new_pull[i];
-        }
+        mhe_point_copy(node->z, stage->old_z);
+        mhe_point_add(node->z, length, stage->step);
+        for (int i = 0; i < MHE_NZ; ++i) node->pull[i] = (1 - length) * stage->old_pull[i] + length * stage->new_pull[i];
         mhe_clip(mhe_node_values(&e->state, j), node->z);
     }
 }
@@ -127,9 +108,10 @@ static mhe_real mhe_gap_penalty(const mhe_estimator *e, mhe_real stake) {
         const mhe_stage *stage = &e->work.stage[j];
         const mhe_node *node = &e->state.node[j];
         mhe_real gap[MHE_NZ];
-        for (int i = 0; i < MHE_NZ; ++i) gap[i] = stage->origin[i] - node->z[i];
+        mhe_point_minus(gap, stage->origin, node->z);
         mhe_factor_apply(&node->spread, node->pull, gap);
-        for (int i = 0; i < MHE_NZ; ++i) penalty += (3 * mhe_abs(stage->new_pull[i]) + least[i]) * mhe_abs(gap[i]);
+        for (int i = 0; i < MHE_NZ; ++i)
+            penalty += (3 * mhe_abs(stage->new_pull[i]) + least[i]) * mhe_max(mhe_abs(gap[i]) - e->work.grain[i], 0);
     }
     return penalty;
 }
@@ -154,8 +136,9 @@ static mhe_real mhe_promised_decrease(const mhe_estimator *e) {
 /* Move along the step, and leave the window linearised there. Returns the length, or 0 if none helps. */
 static mhe_real mhe_line_search(mhe_estimator *e) {
     const mhe_real stake = e->work.cost, penalty = mhe_gap_penalty(e, stake);
-    const mhe_real limit = (stake + penalty) * (1 + MHE_MERIT_ROUNDING);
-    const mhe_real promised = mhe_max(mhe_promised_decrease(e) + penalty, 0);
+    const mhe_real rounding = 8 * e->work.rounding * mhe_sqrt((mhe_real)e->state.nodes * stake);
+    const mhe_real limit = (stake + penalty) * (1 + MHE_MERIT_ROUNDING) + rounding;
+    const mhe_real decrease = mhe_promised_decrease(e), promised = mhe_max(decrease + penalty, 0);
     mhe_real length = 1;
     for (int halving = 0; halving <= MHE_HALVINGS + 1; ++halving) {
         if (halving > MHE_HALVINGS) length = 0;
@@ -164,6 +147,8 @@ static mhe_real mhe_line_search(mhe_estimator *e) {
         if (e->work.cost + mhe_gap_penalty(e, stake) <= limit - MHE_SUFFICIENT_DECREASE * length * promised) break;
         length /= 2;
     }
+    /* How far this point falls short of the linearised window's optimum. */
+    e->work.unconverged = MHE_COVARIANCE_KIND && !(e->work.cost + mhe_gap_penalty(e, 0) - (stake - decrease) <= MHE_FAR_OFF);
     return length;
 }
 
@@ -173,9 +158,11 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
     for (int iteration = 1, linearised = 0; iteration <= max_iterations; ++iteration) {
         if (!linearised) mhe_linearise(e);
         ++work->iterations;
-        mhe_update_scale(e);
+        mhe_scale_by_size(e);
+        if (iteration == 1) work->rounding = max_iterations > 1 ? mhe_row_rounding(e) : 0;
         mhe_sweep_factorise(e);
         mhe_sweep_solve(e, 1);
+        mhe_scale_by_spread(e);
         if (MHE_N_BOUNDS && (isnan(mhe_step_size(e)) || !mhe_bounds_enforce(e))) return MHE_SOLVER_FAILED;
         const mhe_real size = mhe_step_size(e);
         if (!isfinite(size)) return MHE_SOLVER_FAILED;
@@ -185,7 +172,9 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
         if (converged || (iteration == max_iterations && size <= MHE_TRUSTED_STEP)) {
             mhe_move(e, 1);
             mhe_evaluate(e);
-            return converged ? MHE_CONVERGED : MHE_ITERATION_LIMIT;
+            const int is_damped = MHE_N_FREE && work->damping > MHE_HEAVY_DAMPING;
+            work->unconverged &= is_damped;
+            return !converged ? MHE_ITERATION_LIMIT : is_damped ? MHE_STALLED : MHE_CONVERGED;
         }
         linearised = size > MHE_UNMEASURABLE_STEP || iteration == max_iterations;
         if (linearised) {
@@ -206,6 +195,7 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
 mhe_status mhe_solve(mhe_estimator *e, int max_iterations) {
     if (MHE_N_FREE) mhe_hold_if_underdetermined(e);
     e->work.damping = MHE_LEAST_DAMPING;
+    e->work.unconverged = 0;
     const mhe_status status = mhe_iterate(e, max_iterations);
     return isfinite(e->work.cost) && mhe_all_finite(e->work.posterior.d, MHE_NZ) ? status : MHE_SOLVER_FAILED;
 }

@@ -1,4 +1,4 @@
-/* What each status means. */
+/* What each status and each doubt means. */
 #include "mhe.h"
 
 int mhe_status_usable(mhe_status status) { return status < MHE_WAITING; }
@@ -23,4 +23,17 @@ const char *mhe_status_message(mhe_status status) {
     case MHE_BAD_SNAPSHOT: return "The snapshot is damaged, or comes from another estimator.";
     }
     return "The status is not known.";
+}
+
+const char *mhe_doubt_message(int doubt) {
+    if (doubt & MHE_DOUBT_UNUSABLE) return "The estimate is not usable.";
+    if (doubt & MHE_DOUBT_MISFIT) return "The window's residuals are too large for the stated noise.";
+    if (doubt & MHE_DOUBT_UNEXPECTED) return "A sensor's latest reading is far from its prediction.";
+    if (doubt & MHE_DOUBT_BIASED) return "A sensor's readings stay on one side of their predictions.";
+    if (doubt & MHE_DOUBT_COARSE_STEP) return "The error of the RK4 step is larger than the error bars.";
+    if (doubt & MHE_DOUBT_UNSUPPORTED) return "Too few readings have supported the estimate since a failure or a restart.";
+    if (doubt & MHE_DOUBT_UNDETERMINED) return "The window does not determine the state, so there are no error bars.";
+    if (doubt & MHE_DOUBT_UNCONVERGED) return "The solver stopped far from the window's optimum.";
+    if (doubt & MHE_DOUBT_NONLINEAR) return "The uncertainty has grown too large for linearised error bars.";
+    return "";
 }

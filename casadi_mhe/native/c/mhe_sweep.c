@@ -34,8 +34,7 @@ static void mhe_sweep_forward(mhe_estimator *e, const mhe_real *free_step) {
         mhe_stage *stage = &e->work.stage[j];
         if (j > 0) mhe_multiply(mean, &stage[-1].transition, mean);
         mhe_real gap[MHE_NZ];
-        mhe_copy(gap, stage->origin);
-        mhe_add(gap, -1, e->state.node[j].z);
+        mhe_point_minus(gap, stage->origin, e->state.node[j].z);
         mhe_add(mean, 1, gap);
         for (int r = 0; r < stage->rows; ++r) {
             mhe_row *row = &stage->row[r];

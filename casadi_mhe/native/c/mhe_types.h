@@ -8,6 +8,7 @@
 
 /* A node's variables z are the estimate, then the filter states before the node's own sample. */
 #define MHE_NZ (MHE_N_ESTIMATES + MHE_N_FILTER_STATES)
+#define MHE_NP (MHE_NZ * (1 + MHE_SINGLE_PRECISION)) /* the entries of a point: see mhe_point.h */
 #define MHE_SPAN ((MHE_HORIZON - 1) * MHE_STRIDE)
 #define MHE_ROOM(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
 #define MHE_N_FREE (MHE_HAS_PRIOR ? 0 : MHE_N_ESTIMATES) /* unknowns of the first node that have no prior */
@@ -22,7 +23,7 @@
 typedef struct {
     double dt;
     mhe_real values[MHE_N_VALUES]; /* to begin with */
-    mhe_real guess[MHE_N_ESTIMATES], typical[MHE_N_ESTIMATES], prior_variance[MHE_N_ESTIMATES];
+    mhe_real guess[MHE_N_ESTIMATES], prior_variance[MHE_N_ESTIMATES], hold_size[MHE_N_ESTIMATES], typical[MHE_NZ];
     mhe_real channel_gain[MHE_N_CHANNELS], channel_own_std[MHE_N_CHANNELS]; /* std = gain * the output's + own */
     mhe_real correlation[MHE_ROOM(MHE_N_WEIGHTS * MHE_N_OUTPUTS * MHE_N_OUTPUTS)];
     mhe_real filter_start[MHE_ROOM(MHE_N_FILTER_STATES)];
@@ -44,7 +45,7 @@ typedef struct {
 } mhe_factor;
 
 typedef struct {
-    mhe_real mean[MHE_NZ];
+    mhe_real mean[MHE_NP];
     mhe_factor spread;
 } mhe_belief;
 
@@ -56,6 +57,7 @@ typedef struct {
     mhe_real y[MHE_N_OUTPUTS];
     mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)]; /* of the filter on the readings, before this sample */
     mhe_real values[MHE_N_VALUES];                  /* for this sample, and the interval that leads to it */
+    mhe_real predicted[MHE_N_OUTPUTS], variance[MHE_N_OUTPUTS]; /* before its readings; NaN if there was none */
 } mhe_sample;
 
 /* The model asks that z = origin + spread * pull, at the cost pull' * spread * pull. The origin is the node
@@ -64,13 +66,22 @@ typedef struct {
     double t;
     int32_t slot;    /* of its sample in the history */
     int32_t samples; /* since the node before */
-    mhe_real z[MHE_NZ];
+    mhe_real z[MHE_NP];
+    mhe_real expected[MHE_NP], first[MHE_NP]; /* z when the node was the newest: before its readings, and after */
     mhe_real pull[MHE_NZ];
     mhe_factor spread;
     mhe_real target[MHE_N_CHANNELS]; /* readings, then filtered readings */
     mhe_real weight[MHE_N_CHANNELS]; /* 1 / std */
     mhe_real fitted[MHE_N_OUTPUTS];  /* only in a retired window */
 } mhe_node;
+
+/* The record of one sensor's prediction errors, each over its own std. */
+typedef struct {
+    mhe_real surprise;                      /* the latest */
+    mhe_real sum, own_variance, common_std; /* their fading sum, and what its spread should be */
+    int32_t run, run_age;                   /* outliers in a row, with their sign; and samples since the first */
+    int32_t silence;                        /* samples since a reading */
+} mhe_channel;
 
 /* All that lasts from one sample to the next. */
 typedef struct {
@@ -81,15 +92,20 @@ typedef struct {
     mhe_node node[MHE_HORIZON + 1];
     mhe_belief live;                             /* at the newest sample */
     mhe_belief checkpoint[MHE_ADAPTIVE ? 2 : 1]; /* earlier values of live, newer first */
-    mhe_real arrival[MHE_NZ];
+    mhe_real arrival[MHE_NP];
     mhe_real guess[MHE_N_ESTIMATES]; /* NaN until a state with no guess has had a reading */
     mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)];
+    mhe_channel channel[MHE_N_OUTPUTS];
+    mhe_real bias[MHE_NZ], peak_change[MHE_N_ESTIMATES]; /* see mhe_accuracy.c */
+    mhe_real arrival_bend[MHE_NZ], live_bend[MHE_NZ];    /* see mhe_bend.c */
     mhe_real buffer_richness, buffer_squares, whitened_richness, whitened_squares, misfit;
     int32_t newest; /* slot of the newest sample, or -1 */
-    int32_t nodes, since_node, checkpoint_age;
+    int32_t nodes, since_node, checkpoint_age, checkpoint_gap;
     int32_t started, has_covariance;
     int32_t status, retired; /* of the window: its last solve's, and whether its samples have left the history */
-    int32_t failures, disagreements, patience;
+    int32_t failures, disagreements, patience, trust;
+    int32_t awaiting, awaited; /* doubts that hold until so many nodes have fitted */
+    int32_t coarse, unconverged, probes, absorbs, kept;
 } mhe_state;
 
 /* A linearised scalar observation of the step dz: gradient' dz = target, give or take the variance. */
@@ -97,6 +113,7 @@ typedef struct {
     mhe_real gradient[MHE_NZ], target, variance;
     mhe_real gain[MHE_NZ], precision, innovation, dual;
     mhe_real sensitivity[MHE_ROOM(MHE_N_FREE)]; /* of its prediction to the free unknowns */
+    int channel;
 } mhe_row;
 
 typedef struct {
@@ -107,23 +124,24 @@ typedef struct {
 /* The solver's scratch for one node. */
 typedef struct {
     mhe_matrix transition; /* to the next node */
-    mhe_real origin[MHE_NZ], fitted[MHE_N_OUTPUTS];
+    mhe_real origin[MHE_NP], fitted[MHE_N_OUTPUTS];
     mhe_row row[MHE_N_CHANNELS + MHE_N_BOUNDS];
     int output_rows, channel_rows, rows; /* rows are outputs, then filtered outputs, then bounds */
     mhe_factor filtered;
     mhe_real step[MHE_NZ], new_pull[MHE_NZ];
-    mhe_real old_z[MHE_NZ], old_pull[MHE_NZ];
+    mhe_real old_z[MHE_NP], old_pull[MHE_NZ];
     mhe_side side[MHE_ROOM(MHE_N_BOUNDS)];
-    mhe_real best_z[MHE_STARTS || MHE_N_BOUNDS ? MHE_NZ : 1], best_pull[MHE_STARTS || MHE_N_BOUNDS ? MHE_NZ : 1];
+    mhe_real best_z[MHE_STARTS || MHE_N_BOUNDS ? MHE_NP : 1], best_pull[MHE_STARTS || MHE_N_BOUNDS ? MHE_NZ : 1];
 } mhe_stage;
 
 typedef struct {
-    mhe_stage stage[MHE_HORIZON];
+    mhe_stage stage[MHE_HORIZON > 1 ? MHE_HORIZON : 2]; /* the arrival cost borrows two */
     mhe_factor posterior; /* of the newest node, without the bounds */
     mhe_matrix free_response; /* of the newest node's filtered mean to the free unknowns */
-    mhe_real scale[MHE_NZ], hold[MHE_N_ESTIMATES];
+    mhe_real size[MHE_NZ], range[MHE_NZ], scale[MHE_NZ], grain[MHE_NZ], noise, rounding; /* see mhe_scale.c */
+    mhe_real hold[MHE_N_ESTIMATES];
     mhe_real damping, cost, disturbance_cost;
-    int determined, iterations;
+    int determined, iterations, unconverged;
 } mhe_work;
 
 typedef struct {

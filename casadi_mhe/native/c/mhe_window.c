@@ -5,7 +5,7 @@
 
 /* Filter states start from the filter on the readings, which on exact data are the true ones. */
 static void mhe_set_filters(const mhe_state *s, int slot, mhe_real *z) {
-    for (int i = 0; i < MHE_N_FILTER_STATES; ++i) z[MHE_N_ESTIMATES + i] = s->history[slot].filter[i];
+    for (int i = 0; i < MHE_N_FILTER_STATES; ++i) mhe_point_set(z, MHE_N_ESTIMATES + i, s->history[slot].filter[i]);
 }
 
 static mhe_node *mhe_new_node(mhe_state *s, int slot, int samples, const mhe_real *mean) {
@@ -15,8 +15,10 @@ static mhe_node *mhe_new_node(mhe_state *s, int slot, int samples, const mhe_rea
     node->t = s->history[slot].t;
     node->slot = slot;
     node->samples = samples;
-    mhe_copy(node->z, mean);
+    mhe_point_copy(node->z, mean);
     mhe_set_filters(s, slot, node->z);
+    mhe_point_copy(node->expected, node->z);
+    mhe_point_copy(node->first, node->z);
     memset(node->pull, 0, sizeof node->pull);
     mhe_filter_readings(&s->history[slot], unused, node->target);
     for (int c = 0; c < MHE_N_CHANNELS; ++c)
@@ -35,7 +37,10 @@ int mhe_window_reach(const mhe_state *s) {
 void mhe_window_open(mhe_state *s, int slot, const mhe_belief *prior) {
     s->nodes = s->retired = 0;
     mhe_node *node = mhe_new_node(s, slot, 0, prior->mean);
-    mhe_copy(s->arrival, node->z);
+    mhe_point_copy(s->arrival, node->z);
+    memset(s->arrival_bend, 0, sizeof s->arrival_bend);
+    s->probes = 1;
+    s->kept = 0;
     if (MHE_HAS_PRIOR) node->spread = prior->spread;
     else mhe_factor_diagonal(&node->spread, s->settings.prior_variance, 0);
 }
@@ -43,26 +48,6 @@ void mhe_window_open(mhe_state *s, int slot, const mhe_belief *prior) {
 void mhe_window_append(mhe_state *s, int samples, const mhe_real *mean) {
     mhe_new_node(s, mhe_slot(s->node[s->nodes - 1].slot, samples), samples, mean);
     mhe_interval_noise(s, s->nodes - 1);
-}
-
-/* One Kalman step over the leaving node, linearised at its smoothed estimate. It takes only that node's own
- * readings, so none is counted twice. */
-static void mhe_update_arrival(mhe_estimator *e) {
-    mhe_state *s = &e->state;
-    mhe_stage *stage = &e->work.stage[0];
-    mhe_real offset[MHE_NZ];
-    for (int i = 0; i < MHE_NZ; ++i) offset[i] = s->arrival[i] - s->node[0].z[i];
-    mhe_measure(s, 0, 0, stage);
-    for (int r = 0; r < stage->output_rows; ++r) {
-        mhe_row *row = &stage->row[r];
-        mhe_factor_observe(&s->node[0].spread, row);
-        mhe_add(offset, row->target - mhe_dot(row->gradient, offset), row->gain);
-    }
-    mhe_interval_linearise(s, 0, s->arrival, &stage->transition);
-    mhe_multiply(offset, &stage->transition, offset);
-    mhe_add(s->arrival, 1, offset);
-    mhe_factor_predict(&s->node[1].spread, &s->node[0].spread, &stage->transition, &s->node[1].spread);
-    mhe_factor_drop_filters(&s->node[1].spread);
 }
 
 void mhe_window_drop(mhe_estimator *e) {
@@ -74,8 +59,8 @@ void mhe_window_drop(mhe_estimator *e) {
 }
 
 static void mhe_append_predicted(mhe_state *s, int samples) {
-    mhe_real mean[MHE_NZ];
-    mhe_copy(mean, s->node[s->nodes - 1].z);
+    mhe_real mean[MHE_NP];
+    mhe_point_copy(mean, s->node[s->nodes - 1].z);
     mhe_propagate(s, s->node[s->nodes - 1].slot, samples, mean, NULL);
     mhe_window_append(s, samples, mean);
 }
@@ -86,10 +71,11 @@ void mhe_window_refill(mhe_estimator *e) {
     mhe_state *s = &e->state;
     if (s->since_node > MHE_SPAN) {
         const int older = MHE_ADAPTIVE && s->checkpoint_age < MHE_SPAN;
-        const int age = s->checkpoint_age + older * MHE_CHECKPOINT_PERIOD;
+        const int age = s->checkpoint_age + older * s->checkpoint_gap;
+        const int span = age < MHE_SPAN ? age - age % MHE_STRIDE : MHE_SPAN; /* less only for a late reading */
         mhe_belief *prior = &s->checkpoint[older];
-        mhe_propagate(s, mhe_slot(s->newest, -age), age - MHE_SPAN, prior->mean, MHE_HAS_PRIOR ? &prior->spread : NULL);
-        mhe_window_open(s, mhe_slot(s->newest, -MHE_SPAN), prior);
+        mhe_propagate(s, mhe_slot(s->newest, -age), age - span, prior->mean, MHE_HAS_PRIOR ? &prior->spread : NULL);
+        mhe_window_open(s, mhe_slot(s->newest, -span), prior);
     } else {
         while (s->nodes > 1 && mhe_age(s, s->node[1].slot) >= MHE_SPAN) mhe_window_drop(e);
         s->nodes = 1;
@@ -98,19 +84,24 @@ void mhe_window_refill(mhe_estimator *e) {
             mhe_window_drop(e);
         }
     }
-    while (s->nodes < MHE_HORIZON) mhe_append_predicted(s, MHE_STRIDE);
+    while (s->node[s->nodes - 1].slot != s->newest) mhe_append_predicted(s, MHE_STRIDE);
 }
 
 /* Take the solved window's newest node as the estimate. */
 void mhe_window_adopt(mhe_estimator *e, mhe_status status) {
     mhe_state *s = &e->state;
     s->status = status;
-    memcpy(s->live.mean, s->node[s->nodes - 1].z, MHE_N_ESTIMATES * sizeof(mhe_real));
+    s->unconverged = e->work.unconverged;
+    mhe_point_copy(s->live.mean, s->node[s->nodes - 1].z);
+    mhe_point_copy(s->node[s->nodes - 1].first, s->live.mean);
+    for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) mhe_point_set(s->live.mean, i, 0);
+    memset(s->live_bend, 0, sizeof s->live_bend);
     s->has_covariance = MHE_COVARIANCE_KIND && e->work.determined;
     s->live.spread = e->work.posterior;
     mhe_factor_drop_filters(&s->live.spread);
+    if (MHE_SHARES_NOISE && s->has_covariance) mhe_spread_with_shared_noise(e, &s->live.spread);
     if (MHE_ADAPTIVE) s->checkpoint[0] = s->live;
-    s->since_node = s->checkpoint_age = s->failures = 0;
+    s->since_node = s->checkpoint_age = s->checkpoint_gap = s->failures = 0;
     mhe_assess(e);
 }
 
@@ -120,5 +111,6 @@ void mhe_window_checkpoint(mhe_state *s) {
     if (!MHE_ADAPTIVE || s->checkpoint_age < MHE_CHECKPOINT_PERIOD) return;
     s->checkpoint[MHE_ADAPTIVE] = s->checkpoint[0];
     s->checkpoint[0] = s->live;
+    s->checkpoint_gap = s->checkpoint_age;
     s->checkpoint_age = 0;
 }

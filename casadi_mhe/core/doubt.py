@@ -1,0 +1,72 @@
+"""Why an estimate should not be acted on. The numbers are those of the C interface and never change."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Iterator
+
+
+class Doubt(enum.IntFlag):
+    """A set of reasons, which is empty for a `consistent` estimate. Each has a `message` and a `remedy`."""
+
+    UNUSABLE = 1
+    MISFIT = 2
+    UNEXPECTED = 4
+    BIASED = 8
+    COARSE_STEP = 16
+    UNSUPPORTED = 32
+    UNDETERMINED = 64
+    UNCONVERGED = 128
+    NONLINEAR = 256
+
+    def __iter__(self) -> Iterator[Doubt]:
+        return (reason for reason in _SENTENCES if reason & self)
+
+    @property
+    def message(self) -> str:
+        return " ".join(_SENTENCES[reason][0] for reason in self)
+
+    @property
+    def remedy(self) -> str:
+        return " ".join(_SENTENCES[reason][1] for reason in self)
+
+    def __str__(self) -> str:
+        return "|".join(str(reason.name).lower() for reason in self)
+
+    def __format__(self, specification: str) -> str:
+        return format(str(self), specification)
+
+
+_SENTENCES = {
+    Doubt.UNUSABLE: ("The estimate is not usable.", "Its status has the cause."),
+    Doubt.MISFIT: (
+        "The window's residuals are too large for the stated noise.",
+        "Check the model, measurement_std and process_std, or try loss=Huber() or recovery=Multistart().",
+    ),
+    Doubt.UNEXPECTED: (
+        "A sensor's latest reading is far from its prediction.",
+        "Check the sensor and the inputs. For outliers use loss=Huber(); if such readings were skipped, lower the "
+        "adaptive thresholds or leave them out.",
+    ),
+    Doubt.BIASED: (
+        "A sensor's readings stay on one side of their predictions.",
+        "Look for an offset, a dead actuator or a wrong parameter: estimate it, or raise process_std.",
+    ),
+    Doubt.COARSE_STEP: ("The error of the RK4 step is larger than the error bars.", "Raise substeps."),
+    Doubt.UNSUPPORTED: (
+        "Too few readings have supported the estimate since a failure or a restart.",
+        "This clears by itself. If it keeps coming back, look for the cause of the failures or restarts.",
+    ),
+    Doubt.UNDETERMINED: (
+        "The window does not determine the state, so there are no error bars.",
+        "Give prior_std, or a longer horizon.",
+    ),
+    Doubt.UNCONVERGED: (
+        "The solver stopped far from the window's optimum.",
+        "Raise max_iterations, or give a better guess.",
+    ),
+    Doubt.NONLINEAR: (
+        "The uncertainty has grown too large for linearised error bars.",
+        "This clears once readings come back. After long drop-outs, recovery=Multistart() helps to lock on again.",
+    ),
+}

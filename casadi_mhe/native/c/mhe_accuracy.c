@@ -1,0 +1,75 @@
+/* Whether the RK4 step is fine enough. Each prediction is also made with half steps. The differences are summed as
+ * the model carries them and as readings correct them, which gives the bias that RK4 has left in the estimate. */
+#include "mhe_internal.h"
+
+#define MHE_NEGLIGIBLE MHE_REAL(3e-3) /* of a state's usual largest change over a sample, however small its std */
+#define MHE_GROSS MHE_REAL(0.05)      /* the same where there is no std */
+#define MHE_PEAK_FADING MHE_REAL(0.999)
+#define MHE_ENOUGH MHE_REAL(0.02) /* error over one sample, in std, that the advice aims for */
+#define MHE_MOST_SUBSTEPS 1000
+
+/* The estimate has just been predicted from `before`. */
+void mhe_accuracy_predicted(mhe_state *s, const mhe_real *before) {
+    for (int i = 0; i < MHE_N_STATES; ++i)
+        s->peak_change[i] = mhe_max(MHE_PEAK_FADING * s->peak_change[i], mhe_abs(s->live.mean[i] - before[i]));
+}
+
+/* The newest node's readings have corrected the estimate, by the gain P H' / R. */
+void mhe_accuracy_corrected(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    const mhe_stage *stage = &e->work.stage[s->nodes - 1];
+    mhe_real pull[MHE_NZ] = {0};
+    if (!MHE_HAS_PRIOR) { /* the window forgets, so the bias is that of about half its intervals */
+        const int samples = s->node[s->nodes - 1].samples;
+        if (samples > 0 && 2 * samples < MHE_SPAN) mhe_scale(s->bias, MHE_SPAN / (mhe_real)(2 * samples), s->bias);
+        return;
+    }
+    for (int r = 0; r < stage->output_rows; ++r)
+        mhe_add(pull, -mhe_dot(stage->row[r].gradient, s->bias) / stage->row[r].variance, stage->row[r].gradient);
+    mhe_factor_apply(&s->live.spread, pull, s->bias);
+}
+
+/* At the end of a sample. The doubt lasts a window. */
+void mhe_accuracy_judge(mhe_state *s) {
+    int coarse = 0;
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
+        const mhe_real share = s->has_covariance ? MHE_NEGLIGIBLE : MHE_GROSS, size = mhe_abs(s->bias[i]);
+        if (size <= share * s->peak_change[i] + 16 * MHE_EPSILON * mhe_abs(s->live.mean[i])) continue;
+        coarse |= !s->has_covariance || !(size * size <= mhe_factor_variance(&s->live.spread, i));
+    }
+    s->coarse = coarse ? MHE_SPAN + MHE_STRIDE : s->coarse - (s->coarse > 0);
+    if (!s->has_covariance || (!MHE_HAS_PRIOR && s->since_node == 0) || !mhe_all_finite(s->bias, MHE_NZ))
+        memset(s->bias, 0, sizeof s->bias);
+}
+
+/* Mark each state whose error over the next sample is too large with this many substeps. Returns whether any is. */
+static int mhe_is_coarse(const mhe_state *s, int substeps, int *states) {
+    const mhe_sample *sample = &s->history[s->newest];
+    mhe_real coarse[MHE_NP], fine[MHE_NP], error[MHE_NZ], change[MHE_NZ];
+    int any = 0;
+    mhe_point_copy(coarse, s->live.mean);
+    mhe_point_copy(fine, s->live.mean);
+    mhe_integrate(coarse, sample->u, s->values, (mhe_real)s->settings.dt, substeps);
+    mhe_integrate(fine, sample->u, s->values, (mhe_real)s->settings.dt, 2 * substeps);
+    mhe_point_minus(error, fine, coarse);
+    mhe_point_minus(change, fine, s->live.mean);
+    for (int i = 0; i < MHE_N_STATES; ++i) {
+        const mhe_real std = s->has_covariance ? mhe_sqrt(mhe_factor_variance(&s->live.spread, i)) : INFINITY;
+        const mhe_real allowed = MHE_ENOUGH * mhe_max(mhe_min(std, mhe_abs(change[i])), MHE_NEGLIGIBLE * mhe_abs(change[i]));
+        const int is_coarse = !(mhe_abs(error[i]) <= allowed + 16 * MHE_EPSILON * mhe_abs(fine[i]));
+        if (states) states[i] = is_coarse;
+        any |= is_coarse;
+    }
+    return any;
+}
+
+int mhe_substeps_needed(const mhe_estimator *estimator, int *states) {
+    const mhe_state *s = &estimator->state;
+    int substeps = MHE_SUBSTEPS;
+    for (int i = 0; states && i < MHE_N_STATES; ++i) states[i] = 0;
+    if (MHE_DISCRETE || !s->started) return substeps;
+    while (substeps < MHE_MOST_SUBSTEPS && mhe_is_coarse(s, substeps, substeps == MHE_SUBSTEPS ? states : NULL))
+        substeps *= 2;
+    substeps = s->coarse > 0 && substeps == MHE_SUBSTEPS ? 2 * substeps : substeps;
+    return substeps < MHE_MOST_SUBSTEPS ? substeps : MHE_MOST_SUBSTEPS;
+}

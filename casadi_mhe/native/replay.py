@@ -1,0 +1,37 @@
+"""Runs a log through the sources of an export, in either precision."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..core import samples
+from ..core.clock import Clock
+from ..core.plan import Plan
+from ..core.results import History, Layout
+from ..support.errors import Remark
+from .binding import pointer
+from .compiler import load_library
+from .sources import engine_sources, shipped
+
+
+def replay(plan: Plan, single: bool, y: Any, u: Any, t: Any, std: Any) -> History:
+    model, layout = plan.model, Layout(plan.names, plan.model.output_names)
+    readings = samples.columns("y", y, model.output_names)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Remark)
+        times = Clock(plan.settings.dt).column(t, len(readings), math.nan)
+    table = np.column_stack([times, samples.columns("u", u, model.inputs, len(readings)), readings]).copy("C")
+    std = samples.std_columns(std, readings, model.output_names) if std is not None and plan.noise_is_stated else None
+
+    files = {**engine_sources(plan, single), "host.c": shipped("host.c")}
+    library = load_library(files, {"host.c": ["-O1"], "mhe_model.c": ["-O1"]})
+    library.host_block_size.restype = ctypes.c_int64
+    block, rows = np.zeros(library.host_block_size() // 8), np.full((len(table), layout.width), np.inf)
+    library.host_init(pointer(block), None)
+    library.host_run(*map(pointer, (block, table, std, rows)), ctypes.c_int64(len(table)))
+    return History(layout, rows)

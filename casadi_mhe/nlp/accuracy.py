@@ -1,0 +1,70 @@
+"""Whether the RK4 step is fine enough.
+
+Each prediction is also made with half steps. The differences are summed as the model carries them and as readings
+correct them, which gives the bias that RK4 has left in the estimate.
+"""
+
+from __future__ import annotations
+
+import sys
+
+import casadi as ca
+import numpy as np
+
+from ..core.plan import Plan
+from ..core.substeps import NEGLIGIBLE
+from ..support.buffered import Buffered
+from .history import Sample
+from .memory import Memory
+from .motion import Motion
+from .window import Window
+
+_GROSS = 0.05  # of a state's usual largest change over a sample, where there is no std
+_PEAK_FADING = 0.999
+
+
+class Accuracy:
+    def __init__(self, plan: Plan, memory: Memory, motion: Motion) -> None:
+        self._plan, self._memory, self._motion = plan, memory, motion
+        size, states = plan.n_estimates, plan.n_states
+        start, bias, lower, upper = (ca.SX.sym(name, size) for name in ("start", "bias", "lower", "upper"))
+        piece = ca.SX.sym("piece", motion.width)
+        u, step = piece[: plan.n_inputs, 0], piece[plan.n_inputs]
+        known = piece[plan.n_inputs + plan.n_outputs + 2 :, 0][: plan.stage.n_known, 0]
+        coarse, fine = motion.piece(ca.vertcat(start, ca.SX.zeros(plan.n_filter_states)), piece)[:size], start
+        for _ in range(2 * plan.settings.substeps):
+            fine = ca.vertcat(plan.stage.flow(fine, u, known, step / 2), start[states:, 0])
+        # Richardson's rule.
+        error = 16 / 15 * (ca.fmin(ca.fmax(fine, lower), upper) - ca.fmin(ca.fmax(coarse, lower), upper))
+        outputs = [coarse, ca.densify(ca.jtimes(coarse, start, bias) + error)]
+        self._carry = Buffered(ca.Function("carry", [start, bias, piece, lower, upper], outputs))
+
+    def predicted(self, before: np.ndarray, source: Sample, target: Sample) -> None:
+        """The estimate has just been predicted from `before`."""
+        memory, point, bias = self._memory, before, self._memory.bias
+        for piece in self._motion.pieces(source, target):
+            point, bias = self._carry(point, bias, piece[: self._motion.width], *target.values.bounds)
+        change = np.abs(memory.live.mean - before)
+        change[self._plan.n_states :] = 0
+        memory.bias, memory.peak_change = bias.copy(), np.maximum(_PEAK_FADING * memory.peak_change, change)
+
+    def corrected(self, window: Window) -> None:
+        """The newest node's readings have corrected the estimate, by the gain P H' / R."""
+        plan, memory = self._plan, self._memory
+        if plan.has_prior:
+            rows = window.linearised_readings(window.count - 1)[0][: plan.n_outputs, : plan.n_estimates]
+            memory.bias = memory.bias - memory.live.root @ (rows @ memory.live.root).T @ (rows @ memory.bias)
+        elif window.count > 1:  # the window forgets, so the bias is that of about half its intervals
+            memory.bias = memory.bias * max(plan.span / (2 * (window.newest - window.number[window.count - 2])), 1)
+
+    def judge(self, solved: bool) -> None:
+        """At the end of a sample. The doubt lasts a window."""
+        plan, memory = self._plan, self._memory
+        allowed = (NEGLIGIBLE if memory.has_covariance else _GROSS) * memory.peak_change
+        allowed += 16 * sys.float_info.epsilon * np.abs(memory.live.mean)
+        if memory.has_covariance:
+            allowed = np.maximum(allowed, memory.live.std)
+        is_coarse = not (np.abs(memory.bias) <= allowed).all()
+        memory.coarse = plan.span + plan.settings.stride if is_coarse else max(memory.coarse - 1, 0)
+        if not memory.has_covariance or (solved and not plan.has_prior) or not np.isfinite(memory.bias).all():
+            memory.bias = np.zeros(plan.n_estimates)

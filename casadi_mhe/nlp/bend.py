@@ -1,0 +1,87 @@
+"""The second-order error of a wide uncertainty. mhe_bend.c says what is done with it, and why."""
+
+from __future__ import annotations
+
+import sys
+
+import numpy as np
+
+from ..core import roots
+from ..core.doubt import Doubt
+from ..core.plan import Plan
+from ..core.values import Values
+from .memory import Memory
+from .motion import Belief, Motion
+from .watch import Watch
+
+_NOTICEABLE = 0.1  # its squared length, measured by the covariance
+_WEIGHT = 10.0  # its own mean square is 3, and successive parts add up in step
+# Sizes of a bend in a state's std: not worth probing for, over one interval; and in doubt.
+_SLIGHT, _LARGE = 1e-3, 1.0
+
+
+class Bend:
+    def __init__(self, plan: Plan, memory: Memory, motion: Motion, watch: Watch) -> None:
+        self._plan, self._memory, self._motion, self._watch = plan, memory, motion, watch
+
+    def at_arrival(self, leaving: Belief, path: np.ndarray, values: Values, root: np.ndarray) -> np.ndarray:
+        """The arrival cost's new `root`, once `arrival_bend` has been carried there.
+
+        The newest estimate's spread stands in for how far the truth may be from the leaving node's point.
+        """
+        memory, starved = self._memory, self._watch.is_starved()
+        memory.absorbs = self._plan.settings.horizon if starved else max(memory.absorbs - 1, 0)
+        if memory.absorbs or memory.probes:
+            bend = self._probe(leaving if starved else Belief(leaving.mean, memory.live.root), path, values)
+            memory.arrival_bend, memory.probes = (
+                memory.arrival_bend + bend,
+                roots.exceeds(bend, _SLIGHT, memory.live.root),
+            )
+        if memory.absorbs:
+            memory.arrival_bend, root = self._absorb(memory.arrival_bend, root)
+        elif roots.exceeds(memory.arrival_bend, _LARGE, root):
+            self._watch.await_support(Doubt.NONLINEAR)
+        if not np.isfinite(memory.arrival_bend).all():
+            memory.arrival_bend = np.zeros_like(memory.arrival_bend)
+        return root
+
+    def while_growing(self, before: Belief, path: np.ndarray, values: Values, samples: int) -> None:
+        """A growing window has no arrival cost yet."""
+        if roots.exceeds(self._probe(before, path, values), _LARGE / max(samples, 1), self._memory.live.root):
+            self._watch.await_support(Doubt.NONLINEAR)
+
+    def while_waiting(self, before: Belief, path: np.ndarray, values: Values) -> None:
+        """A drop-out under the adaptive policy moves no node."""
+        memory, land = self._memory, self._motion.land
+        carried = land(before.mean + memory.live_bend, path) - land(before.mean, path)
+        memory.live_bend, root = self._absorb(carried + self._probe(before, path, values), memory.live.root)
+        memory.live = Belief(memory.live.mean, root)
+
+    def _probe(self, start: Belief, path: np.ndarray, values: Values) -> np.ndarray:
+        """The bend along a path, from points one std to each side, or as far as the bounds allow."""
+        land, bend = self._motion.land, np.zeros(self._plan.n_estimates)
+        centre, room = land(start.mean, path), np.minimum(start.mean - values.bounds[0], values.bounds[1] - start.mean)
+        for column in roots.upper(start.root).T:
+            reach = np.abs(column)
+            step = column * (room[reach > room] / reach[reach > room]).min(initial=1)
+            if step.any():
+                part = (land(start.mean - step, path) - centre) / 2 + (land(start.mean + step, path) - centre) / 2
+                # Neither rounding nor an undefined model is a bend.
+                bend += np.where(
+                    np.isfinite(part) & (np.abs(part) > 8 * sys.float_info.epsilon * np.abs(centre)), part, 0
+                )
+        bend[self._plan.n_states :] = 0
+        return bend
+
+    def _absorb(self, bend: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What is left of the bend, and the root that has taken it up."""
+        triangle, rest, square = roots.upper(root), bend, 0.0
+        for index in reversed(np.flatnonzero(np.diag(triangle))):
+            share = rest[index] / triangle[index, index]
+            rest, square = rest - share * triangle[:, index], square + share**2
+        if square < _NOTICEABLE:
+            return bend, root
+        if roots.exceeds(bend, _LARGE, root):
+            self._watch.await_support(Doubt.NONLINEAR, self._plan.settings.horizon)
+            return np.zeros_like(bend), root
+        return np.zeros_like(bend), roots.widened(root, _WEIGHT**0.5 * bend[:, None])

@@ -1,0 +1,61 @@
+"""Runs plants of many kinds over many seeds, and fails if the error bars or the flags miss their targets."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+from trials.measures import Figures, measure
+from trials.plants import PLANTS
+
+from casadi_mhe.reporting.tables import format_table
+from casadi_mhe.spec.solvers import SOLVERS
+
+HEADER = ["Plant", "Solver", "Fine, yet over 5 std off", "States held", "Parameters held", "In doubt", "Error / EKF's"]
+
+
+def figures_of(plant: str, solver: str, seeds: int) -> Figures:
+    return measure(PLANTS[plant](), solver, range(seeds))
+
+
+def percent(share: float, digits: int) -> str:
+    return "-" if math.isnan(share) else f"{share:.{digits}%}"
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plants", nargs="+", default=[""], metavar="TEXT", help="those whose name has this in it")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=["gauss-newton", "ipopt"])
+    parser.add_argument("--seeds", type=int, default=60, metavar="COUNT")
+    options = parser.parse_args()
+    plants = [name for name in PLANTS if any(text in name for text in options.plants)]
+    if not plants or options.seeds < 1:
+        parser.error(f"there must be at least one seed, and a plant out of: {'; '.join(PLANTS)}")
+    with ProcessPoolExecutor() as pool:
+        futures = {(p, s): pool.submit(figures_of, p, s, options.seeds) for p in plants for s in options.solvers}
+    results = {key: future.result() for key, future in futures.items()}
+    rows = [
+        (
+            *key,
+            percent(item.fine_but_wrong, 2),
+            percent(item.states_held, 0),
+            percent(item.parameters_held, 0),
+            percent(item.in_doubt, 1),
+            "-" if math.isnan(item.error) else f"{item.error:.2f}",
+        )
+        for key, item in results.items()
+    ]
+    print(format_table(HEADER, rows))
+    misses = [
+        f"Missed on {plant} with {solver}: {miss}"
+        for (plant, solver), item in results.items()
+        for miss in item.missed()
+    ]
+    print("\n".join(misses) or f"Every target is met, over {options.seeds} seeds.")
+    return 1 if misses else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""The plants of the calibration, and what is measured on them."""
