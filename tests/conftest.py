@@ -23,6 +23,14 @@ def _own_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _quick_builds():
+    """Compiling would be most of the suite's time. Tests that start a process, and the calibration, build in full."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("casadi_mhe.native.binding.OPTIMISATION", "-O1")
+        yield
+
+
 @pytest.fixture(params=[Ipopt, GaussNewton], ids=["ipopt", "native"])
 def solver(request):
     """The class of each engine's solver."""

@@ -3,7 +3,9 @@
 import csv
 import json
 import os
+import re
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -82,6 +84,24 @@ def test_the_summary_warns_when_the_residuals_disagree(cli):
     command = "run", "van_der_pol", "--data", "log.txt", "--time", "clock", "--column", "y=position", "--no-plots"
     assert "Warning" not in cli(*command)
     assert "too large for the stated noise" in cli(*command, "--set", "measurement_std.y=0.002")
+    assert (
+        summary(Path())["doubts"]["misfit"] == sum("misfit" in row[-1] for row in rows("results/diagnostics.csv")) > 30
+    )
+    assert "stated noise is far too large: the prediction errors of y" in cli(
+        *command, "--set", "measurement_std.y=0.1"
+    )
+
+
+def test_the_summary_names_an_unused_sensor_and_a_coarse_step_and_what_check_finds(cli):
+    log = simulated("van_der_pol", duration=3.0)
+    log.y[np.arange(len(log)) % 10 != 1] = np.nan
+    np.savetxt("log.txt", np.column_stack([log.t, log.y]), header="t y")
+    assert "None of the 6 readings of y was used" in cli(
+        "run", "van_der_pol", "--data", "log.txt", "--set", "stride=5", "--no-plots"
+    )
+    printed = cli("run", "van_der_pol", "--set", "dt=0.8", "--set", "horizon=4", "--no-plots")
+    assert re.search(r"in doubt \(coarse_step\).*too coarse for x1, x2. Set substeps=\d", printed)
+    assert "`check` finds: An RK4 step of 0.8" in printed
 
 
 @pytest.mark.parametrize(

@@ -78,9 +78,10 @@ def test_links_and_paths_lead_somewhere(page):
         ("reference.md", [field.name for field in dataclasses.fields(casadi_mhe.Settings)]),
         ("reference.md", [name for name in dir(casadi_mhe.Estimate) + dir(casadi_mhe.Estimator) if name[0] != "_"]),
         ("reference.md", list(casadi_mhe.Status.__members__)),
+        ("robustness.md", list(casadi_mhe.Doubt.__members__)),
         ("logs.md", [field.name for field in dataclasses.fields(Options)]),
     ],
-    ids=["names", "settings", "results", "statuses", "log options"],
+    ids=["names", "settings", "results", "statuses", "doubts", "log options"],
 )
 def test_every_public_name_is_described(page, names):
     described = re.findall(r"`(\w+)", (ROOT / "docs" / page).read_text("utf-8"))

@@ -1,5 +1,7 @@
 """Run to convergence, the two engines give the same numbers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import estimate, simulated
@@ -7,8 +9,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from linear import LinearPlant
 from scipy.optimize import lsq_linear
+from trials.plants import PLANTS
 
-from casadi_mhe import AdaptiveSampling, DirtyDerivative, Estimator, Fatrop, GaussNewton, Huber, Ipopt, Sqp
+from casadi_mhe import AdaptiveSampling, DirtyDerivative, Estimator, Fatrop, GaussNewton, Huber, InputError, Ipopt, Sqp
 
 pytestmark = pytest.mark.usefixtures("compiler")
 PAIR = Ipopt(tolerance=1e-11), GaussNewton()
@@ -18,7 +21,8 @@ def assert_agree(first, second):
     np.testing.assert_array_equal(first.solved, second.solved)
     np.testing.assert_allclose(first.x, second.x, rtol=0, atol=1e-5)
     np.testing.assert_allclose(first.std, second.std, rtol=1e-4, atol=1e-8)
-    for field in ("cost", "richness", "residual", "misfit", "predicted"):
+    np.testing.assert_array_equal(first.doubt, second.doubt)
+    for field in ("cost", "richness", "residual", "misfit", "predicted", "predicted_std"):
         np.testing.assert_allclose(getattr(first, field), getattr(second, field), rtol=1e-4, atol=1e-5)
 
 
@@ -38,6 +42,23 @@ def test_built_in_problems(name, variant, start):
     """With no prior, the first windows have many optima, so those are left out."""
     log = simulated(name)[:250]
     assert_agree(*(estimate(name, solver, log, variant)[start:] for solver in PAIR))
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("tanks from empty", {}),
+        ("sensor gain", {}),
+        ("reactor", {"horizon": 3}),
+        ("rover, drop-out", {}),
+        ("oscillator, drop-out", {"sampling": AdaptiveSampling()}),
+    ],
+)
+def test_roots_linearisation_points_and_drop_outs(name, changes):
+    plant = PLANTS[name]()
+    log, settings = plant.log(0)[:260], replace(plant.problem.settings, **changes)
+    runs = (Estimator(plant.problem.model, replace(settings, solver=s)).run(log.y, log.u, log.t) for s in PAIR)
+    assert_agree(*runs)
 
 
 def test_active_bounds_with_filters_and_adaptive_sampling():
@@ -91,3 +112,25 @@ def test_random_settings(seed):
     changes |= {"horizon": rng.integers(1, 6), "stride": rng.integers(1, 4)}
     pair = PAIR[0], GaussNewton(max_iterations=2000)  # reweighting for Huber's loss converges linearly
     assert_agree(*(Estimator(plant.model(), plant.settings(solver=s, **changes)).run(y, u, t) for s in pair))
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.parametrize("seed", range(2))
+def test_readings_that_come_late_at_random_under_the_adaptive_policy(seed, stride):
+    rng, plant = np.random.default_rng(seed), LinearPlant.random(1)
+    _, y, u = plant.simulate(120, seed, noise=1.5)
+    arrivals = np.arange(120)[:, None] + rng.choice([0, 0, 1, 2, 5, 9], y.shape)
+    sampling = AdaptiveSampling(min_residual=rng.choice([None, 2.0]), max_gap=5)
+    runs = []
+    for choice in PAIR:
+        running = Estimator(plant.model(), plant.settings(horizon=3, stride=stride, sampling=sampling, solver=choice))
+        runs.append(seen := [])
+        for k in range(120):
+            now = running.step(np.where(arrivals[k] == k, y[k], np.nan), u[k])
+            seen += [*now.x, *now.std, now.status, now.doubt, *running.window().x[-1]]
+            for late, output in np.argwhere(arrivals[:k] == k):
+                try:
+                    seen.append(running.amend(late, {f"y{output}": y[late, output]}))
+                except InputError:
+                    seen.append(-1)
+    np.testing.assert_allclose(*runs, rtol=0, atol=1e-6)

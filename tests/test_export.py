@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 from exported import STRICT, build, lines, replay, table, variant_of
 from helpers import ROOT, built_in, estimate, shell, simulated
+from test_doubts import ACTUATOR, actuator_settings
 from test_values import CART, cart_settings
 
 from casadi_mhe import (
+    Doubt,
     Estimator,
     GaussNewton,
     Huber,
@@ -21,9 +23,11 @@ from casadi_mhe import (
     Model,
     Multistart,
     Problem,
+    Scenario,
     Settings,
     Status,
     export,
+    simulate,
 )
 from casadi_mhe.study.problem import built_in_files
 
@@ -136,6 +140,7 @@ def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs,
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-9), ("single", 2e-4)])
+@pytest.mark.filterwarnings("ignore:Single precision was not checked")
 def test_firmware_adjusts_and_looks_ahead_as_python_does(precision, tolerance, tmp_path):
     problem = Problem(CART, cart_settings(GaussNewton))
     build(problem, tmp_path, f"-O1 {SANITIZERS}", precision=precision, adjustable=["gain"])
@@ -149,6 +154,45 @@ def test_firmware_adjusts_and_looks_ahead_as_python_does(precision, tolerance, t
     parts = now, running.window(), running.forecast(2, [-3, -3]), running.forecast(1)
     expected = np.vstack([np.column_stack([h.t, h.x, h.covariance[:, 0], h.predicted]) for h in parts])
     np.testing.assert_allclose(table(shell(tmp_path / "adjust")), expected, rtol=0, atol=tolerance)
+
+
+def leak(pressure):
+    """It falls by 0.002 a sample, where a float at 1e5 has steps of 0.008."""
+    model = Model(
+        states=["p"], parameters={"leak": 0.0}, dynamics=lambda x, u, p: [-p.leak], outputs=lambda x, u, p: {"p": x.p}
+    )
+    noise = {"prior_std": {"p": 10, "leak": 1}, "process_std": {"p": 0.002}, "measurement_std": 2.0}
+    scenario = Scenario(duration=60, initial={"p": pressure}, parameters={"leak": 0.2})
+    return Problem(
+        model, Settings(dt=0.01, horizon=4, estimate=["leak"], solver=GaussNewton(), **noise), scenario=scenario
+    )
+
+
+def test_single_precision_carries_small_increments_and_warns_where_it_cannot_do(tmp_path, recwarn):
+    problem = leak(101325.0)
+    log = simulate(problem)
+    x, *_ = replay(build(problem, tmp_path, precision="single"), log)
+    double = Estimator(problem.model, problem.settings).run(log.y)
+    assert (np.abs(x - double.x) < 0.1 * double.std).all()
+    assert x[-1, 1] == pytest.approx(0.2, abs=0.005)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="In single precision") as remarks:
+        export(problem, tmp_path, precision="single", log=simulate(leak(1e8)))
+    assert any("p differs from double" in str(remark.message) for remark in remarks)
+    with pytest.warns(UserWarning, match="not checked against double: there is no scenario"):
+        export(replace(problem, scenario=None), tmp_path, precision="single")
+
+
+def test_firmware_hears_of_a_coarse_step_as_python_does(tmp_path):
+    build(Problem(ACTUATOR, actuator_settings(GaussNewton)), tmp_path)
+    shell(
+        "cc", *STRICT.split(), "-I.", ROOT / "tests" / "c" / "coarse.c", "libmhe.a", "-lm", "-o", "coarse", cwd=tmp_path
+    )
+    with pytest.warns(UserWarning, match="too coarse") as remarks:
+        Estimator(ACTUATOR, actuator_settings(GaussNewton)).run([0, 0, 0.06], [0, 1, 1])
+    advice, *sentences = shell(tmp_path / "coarse").splitlines()
+    assert str(remarks[0].message).endswith(advice)
+    assert sentences == [reason.message for reason in Doubt]
 
 
 def test_cmake(needs, tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from exported import lines, table, variant_of
 from helpers import shell, simulated
 
-from casadi_mhe import Estimator, Fatrop, Ipopt, Sqp, export
+from casadi_mhe import Estimator, Fatrop, Huber, Ipopt, Sqp, export
 
 
 @pytest.mark.parametrize(
@@ -20,11 +20,13 @@ from casadi_mhe import Estimator, Fatrop, Ipopt, Sqp, export
         (Sqp(), "van_der_pol", None),
         (Ipopt(hessian="gauss-newton"), "van_der_pol", "filtered"),
         (Sqp(), "tclab", None),
+        (Ipopt(), "double_pendulum", "huber"),
     ],
 )
 def test_it_builds_and_matches_its_python_solver_on_a_window(needs, solver, name, variant, tmp_path):
     needs("make", "cc")
-    problem = variant_of(name, variant, solver=solver, horizon=6)
+    changes = {"loss": Huber()} if variant == "huber" else {"variant": variant}
+    problem = variant_of(name, solver=solver, horizon=6, **changes)
     log = simulated(name)[: 5 * problem.settings.stride + 1]
     export(problem, tmp_path, solver=solver.name)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

@@ -41,13 +41,46 @@ def fresh(solver):
     return Estimator(MODEL, replace(SETTINGS, solver=solver()))
 
 
+# The next estimate after each earlier file, as the commit that wrote the file gave it.
+NEXT = {1: [-0.356681431, -0.090665339, 2.285973418], 2: [-0.374678214, -0.190113485, 2.036200085]}
+
+
+def assert_goes_on(history, unbroken, version):
+    """An earlier file's arrival cost was linearised elsewhere, so it only comes to agree with today's run."""
+    if version in NEXT:
+        np.testing.assert_allclose(history.x[0], NEXT[version], atol=1e-6)
+        assert (np.abs(history.x - unbroken.x) < unbroken.std)[-10:].all()
+    else:
+        np.testing.assert_allclose(history.x, unbroken.x, atol=1e-6)
+        np.testing.assert_allclose(history.std, unbroken.std, atol=1e-6)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_every_version_opens_whole(solver, version, tmp_path):
+    path, restored = ROOT / "tests" / "fixtures" / f"version_{version}_{solver.name}.json", fresh(solver)
+    restored.restore(path)
+    restored.save(tmp_path / "again")
+    old, new = (json.loads(item.read_text())["content"]["state"]["engine"] for item in (path, tmp_path / "again"))
+
+    def assert_holds(later, earlier):
+        """Later versions add keys, and entries at the ends of rows."""
+        if isinstance(earlier, dict | list):
+            for key in earlier if isinstance(earlier, dict) else range(len(earlier)):
+                assert_holds(later[key], earlier[key])
+        else:
+            np.testing.assert_equal(later, earlier)
+
+    assert_holds(new, old)
+
+
 def test_a_version_1_file_goes_on_as_an_unbroken_run(solver):
     restored = fresh(solver)
     restored.restore(ROOT / "tests" / "fixtures" / f"version_1_{solver.name}.json")
     history, unbroken = restored.run(Y[20:], U[20:]), fresh(solver).run(Y, U)[20:]
     np.testing.assert_array_equal(history.t, unbroken.t)
     np.testing.assert_array_equal(history.solved, unbroken.solved)
-    np.testing.assert_allclose(history.x, unbroken.x, atol=1e-6)
+    assert_goes_on(history, unbroken, 1)
+    assert (np.abs(history.x - unbroken.x) < 0.1 * unbroken.std)[-20:].all()
     assert 2 < history.solved.sum() < 20
 
 
@@ -60,14 +93,13 @@ def adjusted(solver):
     return running
 
 
-@pytest.mark.parametrize("version", [2])
+@pytest.mark.parametrize("version", [2, 3])
 def test_a_later_file_carries_the_updated_values(solver, version):
     restored = fresh(solver)
     restored.restore(ROOT / "tests" / "fixtures" / f"version_{version}_{solver.name}.json")
     history, unbroken = restored.run(Y[20:], U[20:]), adjusted(solver).run(Y[20:], U[20:])
     np.testing.assert_array_equal(history.t, unbroken.t)
-    np.testing.assert_allclose(history.x, unbroken.x, atol=1e-6)
-    np.testing.assert_allclose(history.std, unbroken.std, atol=1e-6)
+    assert_goes_on(history, unbroken, version)
     assert np.abs(history.std / fresh(solver).run(Y, U).std[20:] - 1).max() > 0.3
 
 

@@ -66,7 +66,8 @@ _SENTENCES = {
         "Raise max_iterations, or give a better guess.",
     ),
     Doubt.NONLINEAR: (
-        "The uncertainty has grown too large for linearised error bars.",
-        "This clears once readings come back. After long drop-outs, recovery=Multistart() helps to lock on again.",
+        "The model bends too much within the error bars for them to hold.",
+        "After a start or a drop-out this clears by itself. If it lasts, give a closer guess and a narrower prior, a "
+        "longer horizon, or rounder corners in the model.",
     ),
 }

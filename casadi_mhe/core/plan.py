@@ -187,7 +187,7 @@ class Plan:
             size = np.where(size > 0, size, fallback)
         filters = [self.output_std[output] for item, output in self.stage.filtered for _ in item._start()]
         self.typical, self.typical_z = size, np.append(size, filters)
-        # A guess says little of how far off it may be. So within three decades of 1, the user's unit is the better size.
+        # A guess says little of how far off it is. So within three decades of 1, the user's unit is the better size.
         self.hold_size = np.where((size >= 1e-3) & (size <= 1e3), 1.0, size)
 
     def _first_values(self) -> Values:

@@ -66,30 +66,20 @@ class Steep:
                 ca.vertcat(plain, _power(ca.fmax(argument, _TINY), exponent)),
             )
         roughs = [ca.substitute(root.argument, symbols, plain) for root in self.roots]
-        widths = []
+        gradients, widths = [ca.jacobian(rough, self._unknowns) for rough in roughs], []
         for root, rough in zip(self.roots, roughs, strict=True):
             slopes = ca.densify(ca.jacobian(self._result, root.symbol))
             exponent, slopes = ca.substitute([root.exponent, slopes], [symbols], [plain])
             widths.append(ca.if_else(exponent < 1, width(rough, exponent, slopes), 0))
         for index, (root, rough) in enumerate(zip(self.roots, roughs, strict=True)):
             argument, exponent = ca.substitute([root.argument, root.exponent], [symbols[:index, 0]], [smooth])
-            edge = ca.fmax(self._shared(index, roughs, widths), _TINY)
+            edge = ca.fmax(_shared(index, gradients, widths), _TINY)
             size = ca.fmax(ca.fabs(argument), edge)
             share = argument / size
             value = _power(size, exponent) * share * (1 + (1 - exponent) / 2 * (1 - share**2))
             is_defined = ca.substitute(rough, self._unknowns, inside) >= -_OVERSHOOT * edge
             smooth = ca.vertcat(smooth, ca.if_else(is_defined, value, float("nan")))
         return ca.substitute(self._result, symbols, smooth) if self.roots else self._result
-
-    def _shared(self, index: int, arguments: list[ca.SX], widths: list[ca.SX]) -> ca.SX:
-        """One tank's outflow is the next one's inflow, however the two are spelt. So roots of the same unknowns get
-        the same width in those unknowns."""
-        edge, ours = widths[index], ca.jacobian(arguments[index], self._unknowns)
-        for other, (argument, width) in enumerate(zip(arguments, widths, strict=True)):
-            theirs = ca.jacobian(argument, self._unknowns)
-            if other != index and theirs.sparsity() == ours.sparsity():
-                edge = ca.fmax(edge, width * ca.norm_1(ours) / ca.fmax(ca.norm_1(theirs), 1e-18))
-        return edge
 
     def _replay(self, function: ca.Function, inputs: list[ca.SX]) -> ca.SX:
         work: dict[int, ca.SX] = {}
@@ -140,6 +130,16 @@ class Steep:
                 return root.symbol
         self.roots.append(Root(ca.SX.sym("root"), argument, exponent))
         return self.roots[-1].symbol
+
+
+def _shared(index: int, gradients: list[ca.SX], widths: list[ca.SX]) -> ca.SX:
+    """One tank's outflow is the next one's inflow, however the two are spelt. So roots of the same unknowns get the
+    same width in those unknowns."""
+    edge, ours = widths[index], gradients[index]
+    for other, (theirs, width) in enumerate(zip(gradients, widths, strict=True)):
+        if other != index and theirs.sparsity() == ours.sparsity():
+            edge = ca.fmax(edge, width * ca.norm_1(ours) / ca.fmax(ca.norm_1(theirs), 1e-18))
+    return edge
 
 
 def _power(base: ca.SX, exponent: ca.SX) -> ca.SX:

@@ -20,14 +20,16 @@ from .sources import engine_sources, shipped
 from .state import leaves, settings_record, state_type
 from .upgrade import upgraded
 
+OPTIMISATION = "-O3"
+
 
 def host_build(plan: Plan) -> tuple[dict[str, str], dict[str, list[str]]]:
     """The files of the library that Python loads, and the flags of each that is compiled."""
     files = {**engine_sources(plan, with_values=False), "host.c": shipped("host.c")}
-    units = {"host.c": ["-O3"], "mhe_model.c": []}
+    units = {"host.c": [OPTIMISATION], "mhe_model.c": []}
     if lanes := lanes_source(plan):
         files |= {name: shipped(name) for name in ("host_lanes.c", "host_trig.h")} | {"host_kernel.c": lanes}
-        units |= {"host.c": ["-O3", "-DHOST_HAS_LANES"], "host_kernel.c": []}
+        units |= {"host.c": [OPTIMISATION, "-DHOST_HAS_LANES"], "host_kernel.c": []}
     return files, units
 
 

@@ -88,7 +88,7 @@ def state_type(plan: Plan) -> np.dtype:
     )
     channel = struct(
         **dict.fromkeys(("surprise", "sum", "own_variance", "common_std"), "f8"),
-        **dict.fromkeys(("run", "run_age", "silence"), "i4"),
+        **dict.fromkeys(("run", "run_age", "silence", "astray"), "i4"),
     )
     return struct(
         latest="f8",
@@ -102,7 +102,7 @@ def state_type(plan: Plan) -> np.dtype:
         guess=reals(plan.n_estimates),
         filter=reals(filters),
         channel=(channel, (plan.n_outputs,)),
-        bias=reals(size),
+        step_error=struct(latest=reals(size), bias=reals(size)),
         peak_change=reals(plan.n_estimates),
         arrival_bend=reals(size),
         live_bend=reals(size),

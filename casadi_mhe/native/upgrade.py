@@ -15,7 +15,7 @@ from .state import leaves, state_type
 
 def upgraded(plan: Plan, state: Mapping[str, Any]) -> Mapping[str, Any]:
     state = state if "values" in state else _from_version_1(plan, state)
-    return state if "bias" in state else _from_version_2(plan, state)
+    return state if "peak_change" in state else _from_version_2(plan, state)
 
 
 def _from_version_1(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from .memory import Memory
 from .motion import Motion
 from .window import Window
 
-_GROSS = 0.05  # of a state's usual largest change over a sample, where there is no std
+_GROSS, _GROSS_IN_STD = 0.05, 0.3  # one interval's error, over a state's usual largest change and over its std
 _PEAK_FADING = 0.999
 
 
@@ -36,14 +36,15 @@ class Accuracy:
             fine = ca.vertcat(plan.stage.flow(fine, u, known, step / 2), start[states:, 0])
         # Richardson's rule.
         error = 16 / 15 * (ca.fmin(ca.fmax(fine, lower), upper) - ca.fmin(ca.fmax(coarse, lower), upper))
-        outputs = [coarse, ca.densify(ca.jtimes(coarse, start, bias) + error)]
+        outputs = [coarse, ca.densify(ca.jtimes(coarse, start, bias) + error), ca.densify(error)]
         self._carry = Buffered(ca.Function("carry", [start, bias, piece, lower, upper], outputs))
 
     def predicted(self, before: np.ndarray, source: Sample, target: Sample) -> None:
         """The estimate has just been predicted from `before`."""
         memory, point, bias = self._memory, before, self._memory.bias
         for piece in self._motion.pieces(source, target):
-            point, bias = self._carry(point, bias, piece[: self._motion.width], *target.values.bounds)
+            point, bias, error = self._carry(point, bias, piece[: self._motion.width], *target.values.bounds)
+            memory.latest_error = memory.latest_error + error
         change = np.abs(memory.live.mean - before)
         change[self._plan.n_states :] = 0
         memory.bias, memory.peak_change = bias.copy(), np.maximum(_PEAK_FADING * memory.peak_change, change)
@@ -57,14 +58,20 @@ class Accuracy:
         elif window.count > 1:  # the window forgets, so the bias is that of about half its intervals
             memory.bias = memory.bias * max(plan.span / (2 * (window.newest - window.number[window.count - 2])), 1)
 
-    def judge(self, solved: bool) -> None:
-        """At the end of a sample. The doubt lasts a window."""
+    def judge(self, solved: bool, nodes: int) -> None:
+        """At the end of a sample. An unstable step widens the std along with the bias, so the latest error counts too.
+
+        The doubt lasts a window.
+        """
         plan, memory = self._plan, self._memory
-        allowed = (NEGLIGIBLE if memory.has_covariance else _GROSS) * memory.peak_change
-        allowed += 16 * sys.float_info.epsilon * np.abs(memory.live.mean)
+        rounding, std = 16 * sys.float_info.epsilon * np.abs(memory.live.mean), memory.live.std * memory.has_covariance
+        is_fine = np.abs(memory.latest_error) <= np.maximum(_GROSS * memory.peak_change + rounding, _GROSS_IN_STD * std)
         if memory.has_covariance:
-            allowed = np.maximum(allowed, memory.live.std)
-        is_coarse = not (np.abs(memory.bias) <= allowed).all()
+            is_fine &= np.abs(memory.bias) <= np.maximum(NEGLIGIBLE * memory.peak_change + rounding, std)
+        # With no prior, the first windows and those that determine nothing may be anywhere.
+        is_undetermined = plan.noise_is_stated and not memory.has_covariance
+        is_adrift = not plan.has_prior and (nodes < plan.settings.horizon or is_undetermined)
+        is_coarse, memory.latest_error = not (is_adrift or is_fine.all()), np.zeros(plan.n_estimates)
         memory.coarse = plan.span + plan.settings.stride if is_coarse else max(memory.coarse - 1, 0)
         if not memory.has_covariance or (solved and not plan.has_prior) or not np.isfinite(memory.bias).all():
             memory.bias = np.zeros(plan.n_estimates)

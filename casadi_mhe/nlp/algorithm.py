@@ -73,7 +73,7 @@ class Algorithm:
         if self._accuracy and status.usable:
             if row[Column.SOLVED]:
                 self._accuracy.corrected(self.window)
-            self._accuracy.judge(bool(row[Column.SOLVED]))
+            self._accuracy.judge(bool(row[Column.SOLVED]), self.window.count)
         status = Status.INFINITE_READING if infinite and status.usable else status
         self.report(row, t, status, self.memory.live, self.memory.has_covariance)
         row[Column.STEP_TIME] = self._clock() - start

@@ -95,7 +95,11 @@ class Fitter:
             iterations += used
             if not status.usable:
                 return Fit(status, iterations)
-            if before is None or np.allclose(window.z[long], before, rtol=0, atol=1e-5 * program.block["scale"]):
+            if (
+                before is None
+                or reweighted
+                or np.allclose(window.z[long], before, rtol=0, atol=1e-5 * program.block["scale"])
+            ):
                 break
             status = Status.ITERATION_LIMIT
             if iterations >= self._plan.settings.solver.max_iterations:
@@ -180,7 +184,8 @@ class Fitter:
         own, counts = squares.sum(axis=0).tolist(), readings.tolist()
         freedom = sum(counts) + plan.n_estimates * (bool(plan.n_filter_states) - (not plan.has_prior))
         misfit = (sum(own) + disturbance_cost) / _limit(freedom)
-        return float(max(misfit, *(square / _limit(count) for square, count in zip(own, counts, strict=True))))
+        sensors = [square / _limit(count) for square, count in zip(own, counts, strict=True)] if len(own) > 1 else []
+        return float(max([misfit, *sensors]))
 
 
 def starts_reweighted(plan: Plan) -> bool:

@@ -22,6 +22,7 @@ class Channel(NamedTuple):
     run: int = 0  # outliers in a row, with their sign
     run_age: int = 0  # samples since the first of those
     silence: int = 0  # samples since a reading
+    astray: int = 0  # readings in a row since the last solve that are far off in the sensor's own std
 
 
 @dataclass
@@ -33,6 +34,7 @@ class Memory:
     values: Values  # for the next sample
     channels: list[Channel]
     bias: np.ndarray  # see accuracy.py
+    latest_error: np.ndarray
     peak_change: np.ndarray
     arrival_bend: np.ndarray  # see bend.py
     live_bend: np.ndarray
@@ -66,6 +68,7 @@ class Memory:
             values=plan.values,
             channels=[Channel()] * plan.n_outputs,
             bias=zeros,
+            latest_error=zeros,
             peak_change=zeros,
             arrival_bend=zeros,
             live_bend=zeros,

@@ -24,7 +24,8 @@ class Policy:
         if plan.settings.sampling is None or self._window.count < plan.settings.horizon:
             return True
         plain = self.assess_candidate(sample)
-        whitened = (math.inf, math.inf) if self._watch.disagreement() else self.assess_candidate(sample, whitened=True)
+        is_forced = self._watch.disagreement() or self._watch.is_astray()
+        whitened = (math.inf, math.inf) if is_forced else self.assess_candidate(sample, whitened=True)
         richness = (whitened if plan.richness_is_default else plain)[0]
         residual = (whitened if plan.residual_is_default else plain)[1]
         return any(sample.present) and richness >= plan.min_richness and residual >= plan.min_residual
@@ -44,6 +45,7 @@ class Policy:
         """The solved window's share of both, which holds until the next solve."""
         memory, y = self._memory, self._window.y[: self._window.count]
         changes, errors = y[1:] - y[:-1], y - fitted
+        memory.channels = [item._replace(astray=0) if item.astray else item for item in memory.channels]
         memory.buffer_richness, memory.buffer_squares = _sums(changes, errors)
         if self._plan.settings.sampling:
             std = np.array([self._window.values(index).measurement_std for index in range(len(y))])

@@ -24,7 +24,8 @@ def recover(algorithm: Algorithm) -> None:
     to the guess, and only if that fails too, the parameters.
     """
     plan, memory, states = algorithm.plan, algorithm.memory, algorithm.plan.n_states
-    algorithm.window.count, memory.failures, memory.bias = 0, memory.failures + 1, np.zeros(plan.n_estimates)
+    algorithm.window.count, memory.failures = 0, memory.failures + 1
+    memory.bias = memory.latest_error = np.zeros(plan.n_estimates)
     algorithm.watch.await_support(Doubt.UNSUPPORTED)
     memory.live = Belief(_off_bounds(algorithm, memory.live.mean), memory.live.root)
     if memory.failures < _FAILURES_BEFORE_RESET:

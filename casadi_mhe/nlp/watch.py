@@ -26,7 +26,9 @@ class Watch:
 
     def take_newest(self, sample: Sample) -> None:
         memory = self._memory
-        memory.channels = [Channel(*item[:5], item.run_age + 1, item.silence + 1) for item in memory.channels]
+        memory.channels = [
+            Channel(*item[:5], item.run_age + 1, item.silence + 1, item.astray) for item in memory.channels
+        ]
         self.take(sample, sample.y, 0)
 
     def take(self, sample: Sample, new: list[float], age: int) -> None:
@@ -35,11 +37,12 @@ class Watch:
         self._memory.channels = [item if y != y else self._after(item, sample, i, age) for i, (item, y) in channels]
 
     def _after(self, channel: Channel, sample: Sample, output: int, age: int) -> Channel:
-        variance = sample.variance[output] + float(sample.values.measurement_std[output]) ** 2
-        error = (sample.y[output] - sample.predicted[output]) / math.sqrt(variance)
-        silence, fading = min(age, channel.silence), self._fading
+        std, miss = float(sample.values.measurement_std[output]), sample.y[output] - sample.predicted[output]
+        variance, fading = sample.variance[output] + std**2, self._fading
+        error = miss / math.sqrt(variance)
+        silence, astray = min(age, channel.silence), (channel.astray + 1) * (abs(miss) > _FAR * std)
         if math.isnan(error):
-            return channel._replace(surprise=0.0, silence=silence)
+            return channel._replace(surprise=0.0, silence=silence, astray=astray)
         common = 0.0 if self._errors_are_white else sample.variance[output] / variance
         side = (error > _FAR) - (error < -_FAR)
         run, run_age = (channel.run, channel.run_age) if side * channel.run > 0 else (0, 0)
@@ -51,6 +54,7 @@ class Watch:
             run + side,
             run_age,
             silence,
+            astray,
         )
 
     def stepped_output(self, sample: Sample) -> int | None:
@@ -63,6 +67,10 @@ class Watch:
     def is_starved(self) -> bool:
         """Whether some sensor has had no reading for longer than the window spans."""
         return any(channel.silence > self._plan.span + self._plan.settings.stride for channel in self._memory.channels)
+
+    def is_astray(self) -> bool:
+        """Whether a sensor has been far off for as many readings as a window holds, however wide the error bars."""
+        return any(channel.astray >= self._plan.settings.horizon for channel in self._memory.channels)
 
     def afresh(self) -> None:
         """The estimator has given up what it knew, and with it goes the evidence against that."""

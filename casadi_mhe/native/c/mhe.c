@@ -1,7 +1,7 @@
 /* One sample, from reading to result: the paper's Algorithms 1 to 3. */
 #include "mhe_internal.h"
 
-void mhe_start(mhe_estimator *e, const mhe_settings *settings) {
+MHE_RARE void mhe_start(mhe_estimator *e, const mhe_settings *settings) {
     mhe_state *s = &e->state;
     memset(e, 0, sizeof *e);
     s->settings = *settings;
@@ -63,7 +63,7 @@ void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *be
 }
 
 /* Bring the estimate to the newest sample. If the model fails, hold it and widen its spread by the prior's. */
-mhe_status mhe_predict(mhe_state *s, int watches_bias) {
+mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors) {
     if (!s->started) {
         mhe_first_belief(s, s->history[s->newest].values, &s->live);
         s->started = mhe_all_finite(s->guess, MHE_N_ESTIMATES);
@@ -73,8 +73,8 @@ mhe_status mhe_predict(mhe_state *s, int watches_bias) {
     mhe_belief before = s->live;
     const int slot = mhe_slot(s->newest, -1);
     mhe_factor *spread = s->has_covariance ? &s->live.spread : NULL;
-    if (mhe_advance(s, &s->history[slot], &s->history[s->newest], s->live.mean, spread, watches_bias ? s->bias : NULL)) {
-        if (watches_bias) mhe_accuracy_predicted(s, before.mean);
+    if (mhe_advance(s, &s->history[slot], &s->history[s->newest], s->live.mean, spread, errors)) {
+        if (errors) mhe_accuracy_predicted(s, before.mean);
         if (spread) mhe_bend_live(s, &before);
         return MHE_OK;
     }
@@ -138,7 +138,7 @@ mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real 
     if (MHE_ADAPTIVE && s->nodes && s->since_node < MHE_HISTORY && mhe_window_reach(s) == MHE_HISTORY - 1)
         mhe_window_retire(estimator);
     const int infinite = mhe_record(s, t, u, y, std), filtered = mhe_advance_filters(s, s->newest);
-    status = mhe_predict(s, !MHE_DISCRETE);
+    status = mhe_predict(s, MHE_DISCRETE ? NULL : &s->step_error);
     if (status == MHE_OK && !(mhe_expect(s) && filtered)) status = MHE_MODEL_NOT_FINITE;
     if (status == MHE_OK) {
         mhe_watch_newest(s);

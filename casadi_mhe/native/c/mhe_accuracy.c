@@ -3,7 +3,8 @@
 #include "mhe_internal.h"
 
 #define MHE_NEGLIGIBLE MHE_REAL(3e-3) /* of a state's usual largest change over a sample, however small its std */
-#define MHE_GROSS MHE_REAL(0.05)      /* the same where there is no std */
+#define MHE_GROSS MHE_REAL(0.05)      /* the same for one interval's error, as when RK4 is unstable */
+#define MHE_GROSS_IN_STD MHE_REAL(0.3)
 #define MHE_PEAK_FADING MHE_REAL(0.999)
 #define MHE_ENOUGH MHE_REAL(0.02) /* error over one sample, in std, that the advice aims for */
 #define MHE_MOST_SUBSTEPS 1000
@@ -18,28 +19,37 @@ void mhe_accuracy_predicted(mhe_state *s, const mhe_real *before) {
 void mhe_accuracy_corrected(mhe_estimator *e) {
     mhe_state *s = &e->state;
     const mhe_stage *stage = &e->work.stage[s->nodes - 1];
-    mhe_real pull[MHE_NZ] = {0};
+    mhe_real pull[MHE_NZ] = {0}, *bias = s->step_error.bias;
     if (!MHE_HAS_PRIOR) { /* the window forgets, so the bias is that of about half its intervals */
         const int samples = s->node[s->nodes - 1].samples;
-        if (samples > 0 && 2 * samples < MHE_SPAN) mhe_scale(s->bias, MHE_SPAN / (mhe_real)(2 * samples), s->bias);
+        if (samples > 0 && 2 * samples < MHE_SPAN) mhe_scale(bias, MHE_SPAN / (mhe_real)(2 * samples), bias);
         return;
     }
     for (int r = 0; r < stage->output_rows; ++r)
-        mhe_add(pull, -mhe_dot(stage->row[r].gradient, s->bias) / stage->row[r].variance, stage->row[r].gradient);
-    mhe_factor_apply(&s->live.spread, pull, s->bias);
+        mhe_add(pull, -mhe_dot(stage->row[r].gradient, bias) / stage->row[r].variance, stage->row[r].gradient);
+    mhe_factor_apply(&s->live.spread, pull, bias);
 }
 
-/* At the end of a sample. The doubt lasts a window. */
+/* At the end of a sample. An unstable step widens the std along with the bias, so the latest error counts too. The
+ * doubt lasts a window. */
 void mhe_accuracy_judge(mhe_state *s) {
+    mhe_step_error *errors = &s->step_error;
+    /* With no prior, the first windows and those that determine nothing may be anywhere. */
+    const int is_adrift = !MHE_HAS_PRIOR && (s->nodes < MHE_HORIZON || (MHE_COVARIANCE_KIND && !s->has_covariance));
     int coarse = 0;
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
-        const mhe_real share = s->has_covariance ? MHE_NEGLIGIBLE : MHE_GROSS, size = mhe_abs(s->bias[i]);
-        if (size <= share * s->peak_change[i] + 16 * MHE_EPSILON * mhe_abs(s->live.mean[i])) continue;
-        coarse |= !s->has_covariance || !(size * size <= mhe_factor_variance(&s->live.spread, i));
+    for (int i = 0; !is_adrift && i < MHE_N_ESTIMATES; ++i) {
+        const mhe_real rounding = 16 * MHE_EPSILON * mhe_abs(s->live.mean[i]);
+        const mhe_real bias = mhe_abs(errors->bias[i]), latest = mhe_abs(errors->latest[i]);
+        const int may_be_biased = s->has_covariance && !(bias <= MHE_NEGLIGIBLE * s->peak_change[i] + rounding);
+        const int may_be_gross = !(latest <= MHE_GROSS * s->peak_change[i] + rounding);
+        if (!may_be_biased && !may_be_gross) continue;
+        const mhe_real std = s->has_covariance ? mhe_sqrt(mhe_factor_variance(&s->live.spread, i)) : 0;
+        coarse |= (may_be_biased && !(bias <= std)) || (may_be_gross && !(latest <= MHE_GROSS_IN_STD * std));
     }
     s->coarse = coarse ? MHE_SPAN + MHE_STRIDE : s->coarse - (s->coarse > 0);
-    if (!s->has_covariance || (!MHE_HAS_PRIOR && s->since_node == 0) || !mhe_all_finite(s->bias, MHE_NZ))
-        memset(s->bias, 0, sizeof s->bias);
+    memset(errors->latest, 0, sizeof errors->latest);
+    if (!s->has_covariance || (!MHE_HAS_PRIOR && s->since_node == 0) || !mhe_all_finite(errors->bias, MHE_NZ))
+        memset(errors->bias, 0, sizeof errors->bias);
 }
 
 /* Mark each state whose error over the next sample is too large with this many substeps. Returns whether any is. */
@@ -63,7 +73,7 @@ static int mhe_is_coarse(const mhe_state *s, int substeps, int *states) {
     return any;
 }
 
-int mhe_substeps_needed(const mhe_estimator *estimator, int *states) {
+MHE_RARE int mhe_substeps_needed(const mhe_estimator *estimator, int *states) {
     const mhe_state *s = &estimator->state;
     int substeps = MHE_SUBSTEPS;
     for (int i = 0; states && i < MHE_N_STATES; ++i) states[i] = 0;

@@ -74,16 +74,16 @@ static mhe_status mhe_decide_again(mhe_estimator *e, int age) {
         s->newest = mhe_slot(s->newest, 1);
         ++s->since_node;
         ++s->checkpoint_age;
-        later = mhe_predict(s, 0) == MHE_OK && mhe_expect(s) ? mhe_decide(e, &result) : MHE_MODEL_NOT_FINITE;
+        later = mhe_predict(s, NULL) == MHE_OK && mhe_expect(s) ? mhe_decide(e, &result) : MHE_MODEL_NOT_FINITE;
     }
     while (s->newest != newest) { /* after a failure, only the prediction goes on */
         s->newest = mhe_slot(s->newest, 1);
-        mhe_predict(s, 0);
+        mhe_predict(s, NULL);
     }
     return mhe_status_usable(later) ? status : later;
 }
 
-mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y) {
+MHE_RARE mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y) {
     mhe_state *s = &estimator->state;
     if (!y) return MHE_BAD_INPUT;
     for (int i = 0; i < MHE_N_OUTPUTS; ++i)

@@ -62,6 +62,7 @@ void mhe_assess(mhe_estimator *e) {
     mhe_state *s = &e->state;
     mhe_assess_buffer(e, 0, &s->buffer_richness, &s->buffer_squares);
     if (MHE_ADAPTIVE) mhe_assess_buffer(e, 1, &s->whitened_richness, &s->whitened_squares);
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) s->channel[i].astray = 0;
     s->misfit = mhe_misfit(e);
     s->trust += s->misfit <= 1 && s->trust < MHE_MOST_TRUST;
 }
@@ -79,7 +80,7 @@ int mhe_is_informative(const mhe_state *s, const mhe_result *result) {
     if (!MHE_ADAPTIVE || s->nodes < MHE_HORIZON) return 1;
     const mhe_sample *sample = &s->history[s->newest];
     mhe_real richness = result->richness, residual = result->residual;
-    const mhe_real forced = mhe_disagreement(s) ? INFINITY : 0;
+    const mhe_real forced = mhe_disagreement(s) || mhe_is_astray(s) ? INFINITY : 0;
     if (s->settings.richness_is_default)
         richness = forced + s->whitened_richness +
                    mhe_sqrt(mhe_distance_squared(sample->y, s->node[0].target, sample->values));

@@ -45,7 +45,7 @@ static void mhe_probe(const mhe_state *s, int slot, int samples, const mhe_real 
     }
 }
 
-static void mhe_absorb(mhe_state *s, mhe_real *bend, mhe_factor *spread) {
+MHE_RARE static void mhe_absorb(mhe_state *s, mhe_real *bend, mhe_factor *spread) {
     mhe_real rest[MHE_NZ], square = 0;
     mhe_copy(rest, bend);
     for (int k = MHE_N_ESTIMATES - 1; k >= 0; --k) {

@@ -107,7 +107,7 @@ static mhe_real mhe_complementarity(const mhe_estimator *e, mhe_real length) {
     return sum / (mhe_real)(e->state.nodes * MHE_ROOM(MHE_N_BOUNDS));
 }
 
-static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
+MHE_RARE static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
     mhe_real barrier = mhe_max(e->work.cost, 1);
     MHE_EACH_SIDE(j, b) {
         mhe_side *side = &e->work.stage[j].side[b];

@@ -128,7 +128,7 @@ void mhe_factor_forget_states(mhe_factor *p, const mhe_real *variance) {
 }
 
 /* p += weight * vector * vector' */
-void mhe_factor_widen(mhe_factor *p, const mhe_real *vector, mhe_real weight) {
+MHE_RARE void mhe_factor_widen(mhe_factor *p, const mhe_real *vector, mhe_real weight) {
     mhe_matrix columns = {{{0}}};
     const mhe_real weights[MHE_NZ] = {weight};
     mhe_copy(columns.column[0], vector);

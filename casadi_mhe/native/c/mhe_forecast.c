@@ -1,7 +1,7 @@
 /* The next samples, by the model alone. */
 #include "mhe_internal.h"
 
-mhe_status mhe_forecast(const mhe_estimator *estimator, int count, const mhe_real *u, mhe_result *results) {
+MHE_RARE mhe_status mhe_forecast(const mhe_estimator *estimator, int count, const mhe_real *u, mhe_result *results) {
     const mhe_state *s = &estimator->state;
     if (count < 0 || (MHE_N_INPUTS > 0 && !u && s->newest < 0)) return MHE_BAD_INPUT;
     for (int k = 0; u && k < count; ++k)

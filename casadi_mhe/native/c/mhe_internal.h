@@ -18,6 +18,13 @@
 #define MHE_PRIVATE
 #endif
 
+/* What seldom runs is compiled for size, which also shortens the build. */
+#ifdef __GNUC__
+#define MHE_RARE __attribute__((cold, noinline))
+#else
+#define MHE_RARE
+#endif
+
 #define MHE_REAL(value) ((mhe_real)(value))
 #if MHE_SINGLE_PRECISION
 #define mhe_sqrt sqrtf
@@ -71,7 +78,7 @@ void mhe_model_filter_slopes(const mhe_real *filter, const mhe_real *y, const mh
 MHE_PRIVATE void mhe_start(mhe_estimator *e, const mhe_settings *settings);
 MHE_PRIVATE void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *belief);
 MHE_PRIVATE mhe_status mhe_decide(mhe_estimator *e, mhe_result *result);
-MHE_PRIVATE mhe_status mhe_predict(mhe_state *s, int watches_bias);
+MHE_PRIVATE mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors);
 MHE_PRIVATE void mhe_result_expect(mhe_result *result, const mhe_sample *sample);
 MHE_PRIVATE void mhe_result_clear(mhe_result *result, double t);
 MHE_PRIVATE mhe_status mhe_result_fill(mhe_result *result, const mhe_state *s, mhe_status status, const mhe_real *mean,
@@ -101,7 +108,7 @@ MHE_PRIVATE void mhe_interval_linearise(const mhe_state *s, int from, const mhe_
                                         mhe_matrix *transition);
 MHE_PRIVATE void mhe_interval_noise(mhe_state *s, int into);
 MHE_PRIVATE int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *mean,
-                            mhe_factor *spread, mhe_real *bias);
+                            mhe_factor *spread, mhe_step_error *errors);
 MHE_PRIVATE int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_factor *spread);
 
 /* mhe_measure.c */
@@ -140,6 +147,7 @@ MHE_PRIVATE int mhe_stepped_output(const mhe_state *s);
 MHE_PRIVATE void mhe_await_support(mhe_state *s, int doubt, int nodes);
 MHE_PRIVATE void mhe_count_support(mhe_state *s, const mhe_sample *sample);
 MHE_PRIVATE int mhe_disagreement(const mhe_state *s);
+MHE_PRIVATE int mhe_is_astray(const mhe_state *s);
 MHE_PRIVATE int mhe_doubts(const mhe_state *s);
 MHE_PRIVATE void mhe_accuracy_predicted(mhe_state *s, const mhe_real *before);
 MHE_PRIVATE void mhe_accuracy_corrected(mhe_estimator *e);

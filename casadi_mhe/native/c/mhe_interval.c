@@ -62,33 +62,34 @@ static void mhe_piece_noise(const mhe_state *s, const mhe_sample *to, mhe_factor
     mhe_factor_diagonal(noise, variance, to->interval / ((mhe_real)to->pieces * (mhe_real)s->settings.dt));
 }
 
-/* bias = jacobian * bias + the error of a piece that ended at z, by Richardson's rule from half steps. */
+/* Add the error of a piece that ended at z, by Richardson's rule from half steps. */
 static void mhe_add_step_error(const mhe_sample *from, const mhe_sample *to, mhe_real *fine, const mhe_real *z,
-                               const mhe_matrix *jacobian, mhe_real *bias) {
+                               const mhe_matrix *jacobian, mhe_step_error *errors) {
     mhe_real coarse[MHE_NP], error[MHE_NZ];
     mhe_integrate(fine, from->u, to->values, to->interval / (mhe_real)to->pieces, 2 * MHE_SUBSTEPS);
     mhe_point_copy(coarse, z);
     mhe_clip(to->values, fine);
     mhe_clip(to->values, coarse);
     mhe_point_minus(error, fine, coarse);
-    mhe_multiply(bias, jacobian, bias);
-    mhe_add(bias, MHE_REAL(16) / 15, error);
+    mhe_multiply(errors->bias, jacobian, errors->bias);
+    mhe_add(errors->bias, MHE_REAL(16) / 15, error);
+    mhe_add(errors->latest, MHE_REAL(16) / 15, error);
 }
 
 /* Advance z from one sample to the next. `transition` receives the Jacobian or, if it `goes_on`, is multiplied by
- * it; `spread` and `bias` are propagated. Each may be NULL, and if all are, the filter states are left behind. */
+ * it; `spread` and `errors` are propagated. Each may be NULL, and if all are, the filter states are left behind. */
 static void mhe_cross_one(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, int filters, mhe_real *z,
-                          mhe_matrix *transition, int goes_on, mhe_factor *spread, mhe_real *bias) {
-    if (!transition && !spread && !bias) {
+                          mhe_matrix *transition, int goes_on, mhe_factor *spread, mhe_step_error *errors) {
+    if (!transition && !spread && !errors) {
         mhe_integrate(z, from->u, to->values, to->interval, to->pieces * MHE_SUBSTEPS);
         return;
     }
     for (int piece = 0; piece < to->pieces; ++piece) {
         mhe_matrix scratch, *jacobian = transition && !goes_on && piece == 0 ? transition : &scratch;
         mhe_real start[MHE_NP];
-        if (bias) mhe_point_copy(start, z);
+        if (errors) mhe_point_copy(start, z);
         mhe_piece(from, to, filters && piece == 0, z, jacobian);
-        if (bias) mhe_add_step_error(from, to, start, z, jacobian, bias);
+        if (errors) mhe_add_step_error(from, to, start, z, jacobian, errors);
         if (transition && jacobian != transition) mhe_chain(transition, jacobian);
         if (spread) {
             mhe_factor noise;
@@ -126,8 +127,8 @@ void mhe_interval_noise(mhe_state *s, int into) {
 
 /* Predict the estimate, kept within its bounds, and its spread unless NULL. Returns whether all is finite. */
 int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *mean, mhe_factor *spread,
-                mhe_real *bias) {
-    mhe_cross_one(s, from, to, 0, mean, NULL, 0, spread, bias);
+                mhe_step_error *errors) {
+    mhe_cross_one(s, from, to, 0, mean, NULL, 0, spread, errors);
     if (!mhe_all_finite(mean, MHE_N_ESTIMATES)) return 0;
     mhe_clip(to->values, mean);
     return !spread || mhe_all_finite(spread->d, MHE_NZ);

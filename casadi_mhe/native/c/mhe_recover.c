@@ -25,11 +25,11 @@ static void mhe_step_off_bounds(const mhe_state *s, mhe_real *mean) {
 /* Give up the window; the next sample opens a new one from the prediction. If failures go on and the first guess
  * would do better, the estimate itself is the cause. Then the states go back to the guess, and only if that fails
  * too, the parameters. */
-void mhe_recover(mhe_state *s) {
+MHE_RARE void mhe_recover(mhe_state *s) {
     s->nodes = 0;
     s->failures += s->failures < MHE_LONG_AGO;
     mhe_await_support(s, MHE_DOUBT_UNSUPPORTED, 0);
-    memset(s->bias, 0, sizeof s->bias);
+    memset(&s->step_error, 0, sizeof s->step_error);
     mhe_step_off_bounds(s, s->live.mean);
     if (s->failures < MHE_FAILURES_BEFORE_RESET) return;
     mhe_belief fresh;

@@ -17,7 +17,7 @@ static void mhe_exchange_best(mhe_estimator *e, int keep) {
 }
 
 /* Simulate the window from the prior mean plus a draw's first entries. Returns whether that stayed finite. */
-static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw, int count) {
+MHE_RARE static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw, int count) {
     mhe_real mean[MHE_NP] = {0};
     for (int i = 0; i < MHE_N_ESTIMATES; ++i) mean[i] = s->arrival[i] + (i < count ? draw[i] : 0);
     for (int j = 0; j < s->nodes; ++j) {
@@ -118,7 +118,7 @@ static void mhe_try_draws(mhe_estimator *e, int count, mhe_real old_cost, mhe_re
 
 /* First with what is known of the parameters, and then, if they have lost their trust, without. The states' prior is
  * centred first on the guess, then, for a state that has travelled since, on the estimate. */
-static mhe_status mhe_restart(mhe_estimator *e) {
+MHE_RARE static mhe_status mhe_restart(mhe_estimator *e) {
     mhe_state *s = &e->state;
     mhe_best best = {.prior.spread = s->node[0].spread, .cost = e->work.cost};
     mhe_real estimate[MHE_NP], arrival[MHE_NP];

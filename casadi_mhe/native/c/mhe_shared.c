@@ -24,18 +24,22 @@ static void mhe_back_over_node(const mhe_estimator *e, int j, mhe_responses *r) 
     mhe_real effect[MHE_NE];
     for (int k = stage->rows - 1; k >= 0; --k) {
         const mhe_row *row = &stage->row[k];
+        const mhe_real weight = node->weight[row->channel];
         for (int i = 0; i < MHE_NE; ++i) {
             mhe_real gain = mhe_dot(r->to_z[i], row->gain);
-            for (int l = 0; l < MHE_N_FREE; ++l) gain += row->precision * row->sensitivity[l] * e->work.free_response.column[l][i];
+            for (int l = 0; l < MHE_N_FREE; ++l)
+                gain += row->precision * row->sensitivity[l] * e->work.free_response.column[l][i];
             mhe_add(r->to_z[i], -gain, row->gradient);
-            if (row->channel < MHE_N_OUTPUTS) r->to_reading[i][row->channel] = gain * node->weight[row->channel];
-            else r->to_filter[i][MHE_N_FILTER_STATES + row->channel - MHE_N_OUTPUTS] = gain * node->weight[row->channel];
+            const int filtered = row->channel - MHE_N_OUTPUTS;
+            if (MHE_N_FILTERED > 0 && filtered >= 0) r->to_filter[i][MHE_N_FILTER_STATES + filtered] = gain * weight;
+            else r->to_reading[i][row->channel] = gain * weight;
             effect[i] = gain * mhe_sqrt(row->variance - 1); /* what Huber's loss adds for an outlier */
         }
         if (MHE_HAS_HUBER) mhe_add_source(r, effect);
     }
     for (int k = 0; k < MHE_NZ; ++k) {
-        for (int i = 0; i < MHE_NE; ++i) effect[i] = mhe_sqrt(node->spread.d[k]) * mhe_dot(r->to_z[i], node->spread.u.column[k]);
+        for (int i = 0; i < MHE_NE; ++i)
+            effect[i] = mhe_sqrt(node->spread.d[k]) * mhe_dot(r->to_z[i], node->spread.u.column[k]);
         mhe_add_source(r, effect);
     }
     for (int i = 0; j > 0 && i < MHE_NE; ++i) {
@@ -47,7 +51,8 @@ static void mhe_back_over_node(const mhe_estimator *e, int j, mhe_responses *r) 
 
 static void mhe_back_over_sample(const mhe_sample *sample, mhe_responses *r) {
     enum { sources = MHE_N_FILTER_STATES + MHE_N_OUTPUTS };
-    mhe_real y[MHE_N_OUTPUTS], present[MHE_N_OUTPUTS], slopes[sources][MHE_ROOM(MHE_N_FILTERED)], total[sources][MHE_NE];
+    mhe_real y[MHE_N_OUTPUTS], present[MHE_N_OUTPUTS], slopes[sources][MHE_ROOM(MHE_N_FILTERED)];
+    mhe_real total[sources][MHE_NE];
     mhe_presence(sample, present);
     for (int o = 0; o < MHE_N_OUTPUTS; ++o) y[o] = present[o] > 0 ? sample->y[o] : 0;
     mhe_model_filter_slopes(sample->filter, y, present, &sample->interval, (mhe_real *)slopes);

@@ -52,7 +52,7 @@ static void mhe_widen_like(mhe_estimator *e, const mhe_factor *newest) {
 }
 
 /* Leave each node's covariance in its stage's `filtered`, and its outputs in `fitted`. */
-static void mhe_smooth(mhe_estimator *e) {
+MHE_RARE static void mhe_smooth(mhe_estimator *e) {
     const mhe_state *s = &e->state;
     mhe_factor newest = s->live.spread;
     mhe_linearise(e);
@@ -88,7 +88,7 @@ static void mhe_smooth(mhe_estimator *e) {
 
 /* The adaptive policy has waited so long that the history is about to lose the window's first sample. The next
  * solve will open a new window, so the nodes can keep their results in place of their noise. */
-void mhe_window_retire(mhe_estimator *e) {
+MHE_RARE void mhe_window_retire(mhe_estimator *e) {
     mhe_smooth(e);
     for (int j = 0; j < e->state.nodes; ++j) {
         e->state.node[j].spread = e->work.stage[j].filtered;
@@ -97,7 +97,7 @@ void mhe_window_retire(mhe_estimator *e) {
     e->state.retired = 1;
 }
 
-int mhe_window(mhe_estimator *estimator, mhe_result *nodes) {
+MHE_RARE int mhe_window(mhe_estimator *estimator, mhe_result *nodes) {
     const mhe_state *s = &estimator->state;
     if (s->nodes == 0 || (!s->retired && mhe_window_reach(s) >= MHE_HISTORY)) return 0;
     if (!s->retired) mhe_smooth(estimator);

@@ -111,7 +111,8 @@ static mhe_real mhe_gap_penalty(const mhe_estimator *e, mhe_real stake) {
         mhe_point_minus(gap, stage->origin, node->z);
         mhe_factor_apply(&node->spread, node->pull, gap);
         for (int i = 0; i < MHE_NZ; ++i)
-            penalty += (3 * mhe_abs(stage->new_pull[i]) + least[i]) * mhe_max(mhe_abs(gap[i]) - e->work.grain[i], 0);
+            penalty += (3 * mhe_abs(stage->new_pull[i]) + least[i]) *
+                       mhe_max(0, mhe_abs(gap[i]) - 2 * MHE_EPSILON * mhe_abs(node->z[i])); /* keeps a NaN */
     }
     return penalty;
 }

@@ -34,6 +34,6 @@ const char *mhe_doubt_message(int doubt) {
     if (doubt & MHE_DOUBT_UNSUPPORTED) return "Too few readings have supported the estimate since a failure or a restart.";
     if (doubt & MHE_DOUBT_UNDETERMINED) return "The window does not determine the state, so there are no error bars.";
     if (doubt & MHE_DOUBT_UNCONVERGED) return "The solver stopped far from the window's optimum.";
-    if (doubt & MHE_DOUBT_NONLINEAR) return "The uncertainty has grown too large for linearised error bars.";
+    if (doubt & MHE_DOUBT_NONLINEAR) return "The model bends too much within the error bars for them to hold.";
     return "";
 }

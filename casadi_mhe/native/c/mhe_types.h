@@ -75,12 +75,18 @@ typedef struct {
     mhe_real fitted[MHE_N_OUTPUTS];  /* only in a retired window */
 } mhe_node;
 
+/* RK4's errors: over the latest interval, and all that is left of them in the estimate. */
+typedef struct {
+    mhe_real latest[MHE_NZ], bias[MHE_NZ];
+} mhe_step_error;
+
 /* The record of one sensor's prediction errors, each over its own std. */
 typedef struct {
     mhe_real surprise;                      /* the latest */
     mhe_real sum, own_variance, common_std; /* their fading sum, and what its spread should be */
     int32_t run, run_age;                   /* outliers in a row, with their sign; and samples since the first */
     int32_t silence;                        /* samples since a reading */
+    int32_t astray; /* readings in a row since the last solve that are far off in the sensor's own std */
 } mhe_channel;
 
 /* All that lasts from one sample to the next. */
@@ -96,8 +102,9 @@ typedef struct {
     mhe_real guess[MHE_N_ESTIMATES]; /* NaN until a state with no guess has had a reading */
     mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)];
     mhe_channel channel[MHE_N_OUTPUTS];
-    mhe_real bias[MHE_NZ], peak_change[MHE_N_ESTIMATES]; /* see mhe_accuracy.c */
-    mhe_real arrival_bend[MHE_NZ], live_bend[MHE_NZ];    /* see mhe_bend.c */
+    mhe_step_error step_error;
+    mhe_real peak_change[MHE_N_ESTIMATES];            /* see mhe_accuracy.c */
+    mhe_real arrival_bend[MHE_NZ], live_bend[MHE_NZ]; /* see mhe_bend.c */
     mhe_real buffer_richness, buffer_squares, whitened_richness, whitened_squares, misfit;
     int32_t newest; /* slot of the newest sample, or -1 */
     int32_t nodes, since_node, checkpoint_age, checkpoint_gap;

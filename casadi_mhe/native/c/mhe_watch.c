@@ -22,6 +22,8 @@ void mhe_watch(mhe_state *s, const mhe_sample *sample, int output, int age) {
     const mhe_real std = sample->values[MHE_AT_STD + output], variance = sample->variance[output] + std * std;
     const mhe_real error = (sample->y[output] - sample->predicted[output]) / mhe_sqrt(variance);
     channel->silence = age < channel->silence ? age : channel->silence;
+    const int is_astray = mhe_abs(sample->y[output] - sample->predicted[output]) > MHE_FAR * std;
+    channel->astray = is_astray ? channel->astray + (channel->astray < MHE_LONG_AGO) : 0;
     channel->surprise = isnan(error) ? 0 : error;
     if (isnan(error)) return;
     const mhe_real common = MHE_ERRORS_ARE_WHITE ? 0 : sample->variance[output] / variance;
@@ -87,6 +89,13 @@ int mhe_disagreement(const mhe_state *s) {
         if (channel->sum * channel->sum > MHE_TOO_ONE_SIDED * MHE_TOO_ONE_SIDED * variance) doubt |= MHE_DOUBT_BIASED;
     }
     return doubt;
+}
+
+/* Whether a sensor has been far off for as many readings as a window holds, however wide the error bars have grown. */
+int mhe_is_astray(const mhe_state *s) {
+    int astray = 0;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) astray |= s->channel[i].astray >= MHE_HORIZON;
+    return astray;
 }
 
 int mhe_doubts(const mhe_state *s) {
