@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import built_in, simulated
 from scipy.linalg import expm
 from scipy.signal import lfilter
 
@@ -196,6 +197,22 @@ def test_after_a_failure_readings_must_support_the_estimate(solver):
     assert history.doubt[20] == Doubt.UNUSABLE
     assert set(history.doubt[21:32]) == {Doubt.UNSUPPORTED}
     assert history.consistent[32:].all()
+
+
+def test_failures_keep_a_known_parameter_once_and_never_lock_on_a_ruined_one(solver):
+    model = replace(LAG, dynamics=lambda x, u, p: {"x": u.u - p.a * x.x + 1e-30 * np.log(9 - x.x)})
+    u = 1 + np.sin(0.1 * np.arange(200))
+    _, y = lag_truth(u, 0.4)
+    y[121:126], u[120] = np.nan, 1000  # a glitch throws the state to where the model is undefined
+    history = Estimator(model, lag_estimator(solver).settings).run(y, u)
+    assert 0 < (~history.usable).sum() < 6
+    assert history[126]["a"] == pytest.approx(0.4, abs=0.01)
+    assert history[126].std_of("a") < 0.005
+
+    problem, log = built_in("van_der_pol"), simulated("van_der_pol")
+    log.y[120] = 1e3
+    history = Estimator(problem.model, replace(problem.settings, horizon=1, stride=3, solver=solver())).run(log.y)
+    assert history.usable[200:].all()
 
 
 def test_a_window_that_does_not_determine_the_state_is_in_doubt(solver):

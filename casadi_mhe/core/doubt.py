@@ -54,8 +54,8 @@ _SENTENCES = {
     ),
     Doubt.COARSE_STEP: ("The error of the RK4 step is larger than the error bars.", "Raise substeps."),
     Doubt.UNSUPPORTED: (
-        "Too few readings have supported the estimate since a failure or a restart.",
-        "This clears by itself. If it keeps coming back, look for the cause of the failures or restarts.",
+        "Too few readings have supported the estimate since a failure, a restart or a gross disagreement.",
+        "This clears by itself. If it keeps coming back, mend what the other reasons point to.",
     ),
     Doubt.UNDETERMINED: (
         "The window does not determine the state, so there are no error bars.",

@@ -9,6 +9,7 @@ import numpy as np
 from ..core import roots
 from ..core.doubt import Doubt
 from .motion import Belief
+from .restart import MOST_TRUST
 
 if TYPE_CHECKING:
     from .algorithm import Algorithm
@@ -21,7 +22,7 @@ def recover(algorithm: Algorithm) -> None:
     """Give up the window; the next sample opens a new one from the prediction.
 
     If failures go on and the first guess would do better, the estimate itself is the cause. Then the states go back
-    to the guess, and only if that fails too, the parameters.
+    to the guess. Parameters that have earned trust are kept, once: they may be the cause too.
     """
     plan, memory, states = algorithm.plan, algorithm.memory, algorithm.plan.n_states
     algorithm.window.count, memory.failures = 0, memory.failures + 1
@@ -31,12 +32,13 @@ def recover(algorithm: Algorithm) -> None:
     if memory.failures < _FAILURES_BEFORE_RESET:
         return
     fresh = algorithm.first_belief(algorithm.history.samples[-1].values).mean
-    if plan.n_estimates > states and plan.has_prior and memory.failures < 2 * _FAILURES_BEFORE_RESET:
-        fresh = np.concatenate([fresh[:states], memory.live.mean[states:]])
-        if memory.failures == _FAILURES_BEFORE_RESET and _model_works_at(algorithm, fresh):
-            memory.live = Belief(fresh, roots.forgetting(memory.live.root, plan.prior_std[:states]))
-    elif _model_works_at(algorithm, fresh):
-        memory.started, memory.failures = False, 0
+    if not _model_works_at(algorithm, fresh):
+        return
+    kept = np.concatenate([fresh[:states], memory.live.mean[states:]])
+    is_trusted = plan.n_estimates > states and plan.has_prior and 2 * memory.trust >= MOST_TRUST * plan.settings.horizon
+    memory.started, memory.failures, memory.trust = is_trusted and _model_works_at(algorithm, kept), 0, 0
+    if memory.started:
+        memory.live = Belief(kept, roots.forgetting(memory.live.root, plan.prior_std[:states]))
 
 
 def _model_works_at(algorithm: Algorithm, mean: np.ndarray) -> bool:

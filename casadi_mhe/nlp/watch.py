@@ -14,6 +14,8 @@ from .memory import Channel, Memory
 _FAR = 3.0  # in std of the prediction error; a reading counts for no more than this
 _TOO_FAR = 4.5  # for one reading
 _TOO_ONE_SIDED = 4.0  # for the fading sum of a sensor's errors
+_GROSS_MISFIT = 4.0
+_LONGEST_DOUBT = 10  # windows
 _STEP_READINGS = 3  # outliers in a row, on one side and over a whole window, are a step
 
 
@@ -85,9 +87,18 @@ class Watch:
         self._memory.awaiting |= int(doubt)
 
     def count_support(self, sample: Sample) -> None:
-        """After a sample that was solved, or that the adaptive policy found no fault with."""
-        memory = self._memory
-        if memory.awaited and not self.disagreement() and any(sample.present):
+        """After a sample that was solved, or that the adaptive policy found no fault with.
+
+        The arrival cost takes in a gross disagreement and does not show it, so that is held against the estimate for
+        as long again.
+        """
+        memory, disagreement = self._memory, self.disagreement()
+        if not any(sample.present):
+            return
+        is_gross = memory.misfit > _GROSS_MISFIT or disagreement & int(Doubt.BIASED)
+        if self._plan.has_prior and is_gross and memory.awaited < _LONGEST_DOUBT * self._plan.settings.horizon:
+            self.await_support(Doubt.UNSUPPORTED, memory.awaited + 1)
+        if memory.awaited and not disagreement:
             memory.awaited -= 1
             memory.awaiting = memory.awaiting if memory.awaited else 0
 

@@ -23,8 +23,8 @@ static void mhe_step_off_bounds(const mhe_state *s, mhe_real *mean) {
 }
 
 /* Give up the window; the next sample opens a new one from the prediction. If failures go on and the first guess
- * would do better, the estimate itself is the cause. Then the states go back to the guess, and only if that fails
- * too, the parameters. */
+ * would do better, the estimate itself is the cause. Then the states go back to the guess. Parameters that have
+ * earned trust are kept, once: they may be the cause too. */
 MHE_RARE void mhe_recover(mhe_state *s) {
     s->nodes = 0;
     s->failures += s->failures < MHE_LONG_AGO;
@@ -33,13 +33,15 @@ MHE_RARE void mhe_recover(mhe_state *s) {
     mhe_step_off_bounds(s, s->live.mean);
     if (s->failures < MHE_FAILURES_BEFORE_RESET) return;
     mhe_belief fresh;
+    mhe_real kept[MHE_NP];
     mhe_first_belief(s, s->history[s->newest].values, &fresh);
-    if (MHE_N_ESTIMATES > MHE_N_STATES && MHE_HAS_PRIOR && s->failures < 2 * MHE_FAILURES_BEFORE_RESET) {
-        for (int i = MHE_N_STATES; i < MHE_N_ESTIMATES; ++i) fresh.mean[i] = s->live.mean[i];
-        if (s->failures > MHE_FAILURES_BEFORE_RESET || !mhe_model_works_at(s, fresh.mean)) return;
-        mhe_point_copy(s->live.mean, fresh.mean);
-        mhe_factor_forget_states(&s->live.spread, s->settings.prior_variance);
-    } else if (mhe_model_works_at(s, fresh.mean)) {
-        s->started = s->failures = 0;
-    }
+    if (!mhe_model_works_at(s, fresh.mean)) return;
+    mhe_point_copy(kept, fresh.mean);
+    for (int i = MHE_N_STATES; i < MHE_N_ESTIMATES; ++i) kept[i] = s->live.mean[i];
+    const int is_trusted = MHE_N_ESTIMATES > MHE_N_STATES && MHE_HAS_PRIOR && s->trust >= MHE_MOST_TRUST / 2;
+    s->started = is_trusted && mhe_model_works_at(s, kept);
+    s->failures = s->trust = 0;
+    if (!s->started) return;
+    mhe_point_copy(s->live.mean, kept);
+    mhe_factor_forget_states(&s->live.spread, s->settings.prior_variance);
 }

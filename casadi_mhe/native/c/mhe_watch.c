@@ -5,6 +5,8 @@
 #define MHE_TOO_FAR MHE_REAL(4.5)   /* for one reading */
 #define MHE_TOO_ONE_SIDED MHE_REAL(4) /* for the fading sum of a sensor's errors */
 #define MHE_FADING (1 - 1 / MHE_REAL(2 * (MHE_HORIZON > 5 ? MHE_HORIZON : 5)))
+#define MHE_GROSS_MISFIT 4
+#define MHE_LONGEST_DOUBT (10 * MHE_HORIZON) /* nodes */
 #define MHE_STEP_READINGS 3 /* outliers in a row, on one side and over a whole window, are a step */
 /* Only when every reading goes into a Kalman update are the prediction errors independent. */
 #define MHE_ERRORS_ARE_WHITE (MHE_HAS_PRIOR && MHE_STRIDE == 1 && !MHE_ADAPTIVE)
@@ -72,9 +74,14 @@ void mhe_await_support(mhe_state *s, int doubt, int nodes) {
     s->awaiting |= doubt;
 }
 
-/* After a sample that was solved, or that the adaptive policy found no fault with. */
+/* After a sample that was solved, or that the adaptive policy found no fault with. The arrival cost takes in
+ * a gross disagreement and does not show it, so that is held against the estimate for as long again. */
 void mhe_count_support(mhe_state *s, const mhe_sample *sample) {
-    if (s->awaited == 0 || mhe_disagreement(s) || !mhe_has_reading(sample)) return;
+    const int disagreement = mhe_disagreement(s);
+    const int is_gross = s->misfit > MHE_GROSS_MISFIT || (disagreement & MHE_DOUBT_BIASED);
+    if (!mhe_has_reading(sample)) return;
+    if (MHE_HAS_PRIOR && is_gross && s->awaited < MHE_LONGEST_DOUBT) mhe_await_support(s, MHE_DOUBT_UNSUPPORTED, s->awaited + 1);
+    if (s->awaited == 0 || disagreement) return;
     if (--s->awaited == 0) s->awaiting = 0;
 }
 
