@@ -21,6 +21,7 @@ from casadi_mhe import (
 )
 
 
+@pytest.mark.long
 def test_huber_keeps_the_error_within_twice_that_of_clean_data(solver):
     ratios = {None: [], Huber(): []}
     for seed in range(3):

@@ -39,6 +39,7 @@ def summary(folder):
     return json.loads((folder / "results" / "summary.json").read_text())
 
 
+@pytest.mark.long
 def test_the_recorded_pendulum(cli, solver, data, tmp_path):
     source = tmp_path / "swing.csv"
     recording = (data / "double_pendulum_free" / "free_swing_100Hz.csv").read_text().splitlines(keepends=True)
@@ -131,6 +132,8 @@ def test_a_log_supplies_each_readings_noise(cli, tmp_path):
     assert [float(row[3]) for row in rows("results/estimates.csv")[1:]] == pytest.approx(expected.std_of("PA"))
     assert "--std P=COLUMN" in cli(*command, "P=sigma", code=2)
     assert "not an output" in cli(*command, "PA=accuracy", code=2)
+    (tmp_path / "log.csv").write_text("t,P,accuracy\n0,4,\n0.1,4,\n")
+    assert "the column is empty, so P has its usual noise" in cli(*command, "P=accuracy")
     (tmp_path / "log.csv").write_text("t,P,accuracy\n0,4,0.5\n0.1,4,-1\n")
     assert "row 3, column 'accuracy': the std is -1" in cli(*command, "P=3", code=2)
 

@@ -34,6 +34,7 @@ def first_estimate(solver, gain=2.0):
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("CASADI_MHE_CACHE", str(tmp_path / "a cache"))
+    monkeypatch.setattr("casadi_mhe.native.binding.OPTIMISATION", "-O3")  # as in the processes that share it
     monkeypatch.chdir(ROOT / "tests")
     return tmp_path / "a cache"
 
@@ -92,6 +93,7 @@ def test_with_no_compiler_ipopt_works_and_the_error_says_how_to_get_one(cache, m
         first_estimate(GaussNewton())
 
 
+@pytest.mark.long
 def test_the_compiler_from_pip(cache, monkeypatch):
     pytest.importorskip("ziglang")
     monkeypatch.setenv("PATH", "")

@@ -94,6 +94,7 @@ def test_a_bounded_window_is_the_constrained_optimum_and_not_a_clipped_one(solve
     assert now.cost == pytest.approx(2 * best.cost, rel=1e-6)
 
 
+@pytest.mark.long
 @settings(max_examples=6)
 @example(271)  # many outliers on a bound, where the line search meets rounding
 @given(st.integers(0, 10_000))

@@ -59,7 +59,9 @@ def _distinct_variants():
     for name in built_in_files():
         problem = built_in(name)
         yield name, None
-        yield from ((name, variant) for variant, settings in problem.variants.items() if settings != problem.settings)
+        for variant, settings in problem.variants.items():
+            if settings != problem.settings:
+                yield pytest.param(name, variant, marks=pytest.mark.long)
 
 
 @pytest.mark.parametrize(("name", "variant"), list(_distinct_variants()))
@@ -92,6 +94,7 @@ def test_any_name_yields_valid_c_and_stays_text(tmp_path):
     ],
     ids=["no-prior", "prior"],
 )
+@pytest.mark.long
 def test_hostile_samples_under_the_sanitizers(problem, tmp_path):
     log = simulated("tclab" if problem.model.inputs else "runaway")
     rng = np.random.default_rng(0)

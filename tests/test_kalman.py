@@ -62,6 +62,7 @@ def test_a_full_weight_matrix_with_missing_channels(solver):
     )
 
 
+@pytest.mark.long
 def test_variances_from_1e_minus_10_to_1e4_keep_the_covariance_sound(solver):
     plant = LinearPlant.random(4)
     plant.prior_std[:], plant.process_std[:], plant.measurement_std[:] = (100, 1e-5, 1), (1e-5, 100, 0), (1e-5, 100)

@@ -52,6 +52,7 @@ def test_from_a_wheel(compiler, source, tmp_path):
     install_and_use(wheel, tmp_path)
 
 
+@pytest.mark.long
 def test_from_a_git_url(compiler, needs, source, tmp_path):
     needs("git")
     for arguments in ("init", "add .", "-c user.name=test -c user.email= commit -m source"):

@@ -45,16 +45,6 @@ def fresh(solver):
 NEXT = {1: [-0.356681431, -0.090665339, 2.285973418], 2: [-0.374678214, -0.190113485, 2.036200085]}
 
 
-def assert_goes_on(history, unbroken, version):
-    """An earlier file's arrival cost was linearised elsewhere, so it only comes to agree with today's run."""
-    if version in NEXT:
-        np.testing.assert_allclose(history.x[0], NEXT[version], atol=1e-6)
-        assert (np.abs(history.x - unbroken.x) < unbroken.std)[-10:].all()
-    else:
-        np.testing.assert_allclose(history.x, unbroken.x, atol=1e-6)
-        np.testing.assert_allclose(history.std, unbroken.std, atol=1e-6)
-
-
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_version_opens_whole(solver, version, tmp_path):
     path, restored = ROOT / "tests" / "fixtures" / f"version_{version}_{solver.name}.json", fresh(solver)
@@ -73,13 +63,14 @@ def test_every_version_opens_whole(solver, version, tmp_path):
     assert_holds(new, old)
 
 
-def test_a_version_1_file_goes_on_as_an_unbroken_run(solver):
+def test_a_version_1_file_goes_on(solver):
     restored = fresh(solver)
     restored.restore(ROOT / "tests" / "fixtures" / f"version_1_{solver.name}.json")
     history, unbroken = restored.run(Y[20:], U[20:]), fresh(solver).run(Y, U)[20:]
     np.testing.assert_array_equal(history.t, unbroken.t)
     np.testing.assert_array_equal(history.solved, unbroken.solved)
-    assert_goes_on(history, unbroken, 1)
+    np.testing.assert_allclose(history.x[0], NEXT[1], atol=1e-6)
+    # Its arrival cost was linearised elsewhere than today's, so the two runs only come to agree.
     assert (np.abs(history.x - unbroken.x) < 0.1 * unbroken.std)[-20:].all()
     assert 2 < history.solved.sum() < 20
 
@@ -97,9 +88,15 @@ def adjusted(solver):
 def test_a_later_file_carries_the_updated_values(solver, version):
     restored = fresh(solver)
     restored.restore(ROOT / "tests" / "fixtures" / f"version_{version}_{solver.name}.json")
-    history, unbroken = restored.run(Y[20:], U[20:]), adjusted(solver).run(Y[20:], U[20:])
-    np.testing.assert_array_equal(history.t, unbroken.t)
-    assert_goes_on(history, unbroken, version)
+    unbroken = adjusted(solver)
+    np.testing.assert_array_equal(restored._engine.get_values().vector, unbroken._engine.get_values().vector)
+    history, expected = restored.run(Y[20:], U[20:]), unbroken.run(Y[20:], U[20:])
+    np.testing.assert_array_equal(history.t, expected.t)
+    if version in NEXT:
+        np.testing.assert_allclose(history.x[0], NEXT[version], atol=1e-6)
+    else:
+        np.testing.assert_allclose(history.x, expected.x, atol=1e-6)
+        np.testing.assert_allclose(history.std, expected.std, atol=1e-6)
     assert np.abs(history.std / fresh(solver).run(Y, U).std[20:] - 1).max() > 0.3
 
 

@@ -72,8 +72,10 @@ def read_log(path: PathLike, problem: Problem, **options: Any) -> Log:
     )
     std = np.full_like(y, np.nan) if choices.std else None
     for index, name in enumerate(model.output_names):
-        if std is not None and name in choices.std:
-            std[:, index] = _noise(body.columns[selection.STD + name], read(selection.STD + name), y[:, index], order)
+        if std is not None and (noise := body.columns.get(selection.STD + name)):
+            std[:, index] = _noise(noise, read(selection.STD + name), y[:, index], order)
+            if np.isnan(std[:, index]).all():
+                notes.append(f"{noise.where(0)}: the column is empty, so {name} has its usual noise")
     truth = {}
     for name in filter(body.columns.__contains__, scored):
         try:

@@ -75,7 +75,10 @@ class Restarts:
         self._watch.afresh()
 
     def restart_if_lost(self, fit: Fit) -> Fit | None:
-        """After a good solve. When restarts do not help, the model is at fault, and they are tried less often."""
+        """After a good solve. When restarts do not help, the model is at fault, and they are tried less often.
+
+        That is not known while the parameters have been kept.
+        """
         memory, recovery = self._memory, self._plan.settings.recovery
         assert recovery is not None
         if fit.misfit <= 1:
@@ -84,12 +87,14 @@ class Restarts:
         memory.disagreements += 1
         if memory.disagreements < memory.patience:
             return None
-        fit, agrees = self._restart(fit)
-        memory.disagreements = 0
-        memory.patience = recovery.patience if agrees else min(2 * memory.patience, _LONGEST_WAIT * recovery.patience)
+        has_parameters = self._plan.n_estimates > self._plan.n_states
+        may_forget = self._spend_trust() and has_parameters
+        fit, agrees = self._restart(fit, may_forget)
+        memory.disagreements, longest = 0, 2 if has_parameters and not may_forget else _LONGEST_WAIT
+        memory.patience = recovery.patience if agrees else min(2 * memory.patience, longest * recovery.patience)
         return fit
 
-    def _restart(self, fit: Fit) -> tuple[Fit, bool]:
+    def _restart(self, fit: Fit, may_forget: bool) -> tuple[Fit, bool]:
         """First with what is known of the parameters, and then, if they have lost their trust, without.
 
         The states' prior is centred first on the guess, then, for a state that has travelled since, on the estimate.
@@ -97,7 +102,7 @@ class Restarts:
         plan, window, size, states = self._plan, self._window, self._plan.n_estimates, self._plan.n_states
         best, arrival = _Best(window.nodes.copy(), window.arrival, fit.cost), window.arrival
         centres, iterations = (self._memory.guess, window.z[0, :size].copy()), fit.iterations
-        for forgets in (False, True) if self._spend_trust() and size > states else (False,):
+        for forgets in (False, True) if may_forget else (False,):
             ceiling, fresh = best.cost - forgets * _CLEARLY_BETTER, size if forgets else states
             window.set_prior_root(roots.forgetting(window.root[0, :size, :size], plan.prior_std[:fresh]))
             for centre in centres:

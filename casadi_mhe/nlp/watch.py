@@ -78,7 +78,7 @@ class Watch:
         """The estimator has given up what it knew, and with it goes the evidence against that."""
         memory = self._memory
         memory.channels = [Channel(silence=channel.silence) for channel in memory.channels]
-        memory.arrival_bend, memory.probes = np.zeros(self._plan.n_estimates), True
+        memory.arrival_bend, memory.probes, memory.awaited = np.zeros(self._plan.n_estimates), True, 0
         self.await_support(Doubt.UNSUPPORTED, self._plan.settings.horizon)
 
     def await_support(self, doubt: Doubt, nodes: int = 0) -> None:

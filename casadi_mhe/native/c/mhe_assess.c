@@ -85,6 +85,7 @@ int mhe_is_informative(const mhe_state *s, const mhe_result *result) {
         richness = forced + s->whitened_richness +
                    mhe_sqrt(mhe_distance_squared(sample->y, s->node[0].target, sample->values));
     if (s->settings.residual_is_default)
-        residual = forced + mhe_sqrt(s->whitened_squares + mhe_distance_squared(sample->y, result->predicted, sample->values));
+        residual = forced +
+                   mhe_sqrt(s->whitened_squares + mhe_distance_squared(sample->y, result->predicted, sample->values));
     return mhe_has_reading(sample) && richness >= s->settings.min_richness && residual >= s->settings.min_residual;
 }

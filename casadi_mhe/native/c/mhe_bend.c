@@ -71,7 +71,8 @@ void mhe_bend_arrival(mhe_state *s, const mhe_real *from) {
         s->probes = mhe_factor_exceeds(bend, MHE_SLIGHT_BEND, &s->live.spread);
     }
     if (s->absorbs) mhe_absorb(s, s->arrival_bend, &node[1].spread);
-    else if (mhe_factor_exceeds(s->arrival_bend, MHE_LARGE_BEND, &node[1].spread)) mhe_await_support(s, MHE_DOUBT_NONLINEAR, 0);
+    else if (mhe_factor_exceeds(s->arrival_bend, MHE_LARGE_BEND, &node[1].spread))
+        mhe_await_support(s, MHE_DOUBT_NONLINEAR, 0);
     if (!mhe_all_finite(s->arrival_bend, MHE_NZ)) memset(s->arrival_bend, 0, sizeof s->arrival_bend);
 }
 

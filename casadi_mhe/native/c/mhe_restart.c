@@ -54,8 +54,8 @@ mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status) {
         return status;
     mhe_exchange_best(e, 1);
     for (int j = 0; !MHE_HAS_PRIOR && j < s->nodes; ++j) mhe_start_node(s, j, s->guess);
-    if ((!MHE_HAS_PRIOR || mhe_start_from_draw(s, draw, MHE_N_ESTIMATES)) && mhe_solve(e, s->settings.max_iterations) == MHE_CONVERGED &&
-        e->work.cost < old_cost)
+    const int started = !MHE_HAS_PRIOR || mhe_start_from_draw(s, draw, MHE_N_ESTIMATES);
+    if (started && mhe_solve(e, s->settings.max_iterations) == MHE_CONVERGED && e->work.cost < old_cost)
         return MHE_CONVERGED;
     mhe_exchange_best(e, 0);
     return mhe_solve(e, s->settings.max_iterations);
@@ -144,9 +144,11 @@ MHE_RARE static mhe_status mhe_restart(mhe_estimator *e) {
     s->node[0].spread = best.prior.spread;
     mhe_exchange_best(e, 0);
     if (best.is_new) mhe_watch_afresh(s);
-    /* When restarts do not help, the model is at fault, and they are tried less often. */
+    /* When restarts do not help, the model is at fault, and they are tried less often. That is not known while
+     * the parameters have been kept. */
+    const int longest = MHE_N_ESTIMATES > MHE_N_STATES && !may_forget ? 2 : MHE_LONGEST_WAIT;
     if (best.agrees) s->patience = s->settings.patience;
-    else if (s->patience < MHE_LONGEST_WAIT * s->settings.patience) s->patience *= 2;
+    else s->patience = s->patience < longest * s->settings.patience ? 2 * s->patience : longest * s->settings.patience;
     return mhe_solve(e, s->settings.max_iterations);
 }
 

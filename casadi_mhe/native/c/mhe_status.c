@@ -31,7 +31,8 @@ const char *mhe_doubt_message(int doubt) {
     if (doubt & MHE_DOUBT_UNEXPECTED) return "A sensor's latest reading is far from its prediction.";
     if (doubt & MHE_DOUBT_BIASED) return "A sensor's readings stay on one side of their predictions.";
     if (doubt & MHE_DOUBT_COARSE_STEP) return "The error of the RK4 step is larger than the error bars.";
-    if (doubt & MHE_DOUBT_UNSUPPORTED) return "Too few readings have supported the estimate since a failure, a restart or a gross disagreement.";
+    if (doubt & MHE_DOUBT_UNSUPPORTED)
+        return "Too few readings have supported the estimate since a failure, a restart or a gross disagreement.";
     if (doubt & MHE_DOUBT_UNDETERMINED) return "The window does not determine the state, so there are no error bars.";
     if (doubt & MHE_DOUBT_UNCONVERGED) return "The solver stopped far from the window's optimum.";
     if (doubt & MHE_DOUBT_NONLINEAR) return "The model bends too much within the error bars for them to hold.";

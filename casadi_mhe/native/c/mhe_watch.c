@@ -64,6 +64,7 @@ void mhe_watch_afresh(mhe_state *s) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) s->channel[i] = (mhe_channel){.silence = s->channel[i].silence};
     memset(s->arrival_bend, 0, sizeof s->arrival_bend);
     s->probes = 1;
+    s->awaited = 0;
     mhe_await_support(s, MHE_DOUBT_UNSUPPORTED, MHE_HORIZON);
 }
 
@@ -80,7 +81,8 @@ void mhe_count_support(mhe_state *s, const mhe_sample *sample) {
     const int disagreement = mhe_disagreement(s);
     const int is_gross = s->misfit > MHE_GROSS_MISFIT || (disagreement & MHE_DOUBT_BIASED);
     if (!mhe_has_reading(sample)) return;
-    if (MHE_HAS_PRIOR && is_gross && s->awaited < MHE_LONGEST_DOUBT) mhe_await_support(s, MHE_DOUBT_UNSUPPORTED, s->awaited + 1);
+    if (MHE_HAS_PRIOR && is_gross && s->awaited < MHE_LONGEST_DOUBT)
+        mhe_await_support(s, MHE_DOUBT_UNSUPPORTED, s->awaited + 1);
     if (s->awaited == 0 || disagreement) return;
     if (--s->awaited == 0) s->awaiting = 0;
 }

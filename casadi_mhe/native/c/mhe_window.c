@@ -21,8 +21,10 @@ static mhe_node *mhe_new_node(mhe_state *s, int slot, int samples, const mhe_rea
     mhe_point_copy(node->first, node->z);
     memset(node->pull, 0, sizeof node->pull);
     mhe_filter_readings(&s->history[slot], unused, node->target);
-    for (int c = 0; c < MHE_N_CHANNELS; ++c)
-        node->weight[c] = 1 / (s->settings.channel_gain[c] * std[mhe_shape.channel_output[c]] + s->settings.channel_own_std[c]);
+    for (int c = 0; c < MHE_N_CHANNELS; ++c) {
+        const mhe_real passed_on = s->settings.channel_gain[c] * std[mhe_shape.channel_output[c]];
+        node->weight[c] = 1 / (passed_on + s->settings.channel_own_std[c]);
+    }
     return node;
 }
 
