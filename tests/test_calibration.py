@@ -28,6 +28,11 @@ def test_a_short_window_does_not_keep_what_it_learnt_while_stuck_on_a_bound():
     assert list(measure(Plant(built_in("batch_reactor", horizon=3)), "gauss-newton", range(25)).missed()) == []
 
 
+def test_a_corner_that_teaches_a_wrong_scale_stays_in_doubt():
+    figures = measure(Plant(built_in("cascaded_tanks", horizon=15, process_std=0.03)), "gauss-newton", range(1))
+    assert figures.fine_but_wrong < 0.01
+
+
 def test_one_iteration_a_sample_leaves_a_bound_on_ipopt_too():
     figures = measure(Plant(real_time(built_in("batch_reactor"))), "ipopt", range(3))
     assert figures.fine_but_wrong == 0

@@ -16,8 +16,8 @@ from .watch import Watch
 
 _NOTICEABLE = 0.1  # its squared length, measured by the covariance
 _WEIGHT = 10.0  # its own mean square is 3, and successive parts add up in step
-# Sizes of a bend in a state's std: not worth probing for, over one interval; and in doubt.
-_SLIGHT, _LARGE = 1e-3, 1.0
+# Sizes of a bend in a state's std: not worth probing for, over one interval; in doubt; and out of it again.
+_SLIGHT, _LARGE, _FADED = 1e-3, 1.0, 0.2
 
 
 class Bend:
@@ -39,7 +39,7 @@ class Bend:
             )
         if memory.absorbs:
             memory.arrival_bend, root = self._absorb(memory.arrival_bend, root)
-        elif roots.exceeds(memory.arrival_bend, _LARGE, root):
+        elif roots.exceeds(memory.arrival_bend, _FADED if memory.awaiting & Doubt.NONLINEAR else _LARGE, root):
             self._watch.await_support(Doubt.NONLINEAR)
         if not np.isfinite(memory.arrival_bend).all():
             memory.arrival_bend = np.zeros_like(memory.arrival_bend)

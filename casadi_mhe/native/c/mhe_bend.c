@@ -8,9 +8,10 @@
 
 #define MHE_NOTICEABLE_BEND MHE_REAL(0.1) /* its squared length, measured by the covariance */
 #define MHE_BEND_WEIGHT 10                /* its own mean square is 3, and successive parts add up in step */
-/* Sizes of a bend in a state's std: not worth probing for, over one interval; and in doubt. */
+/* Sizes of a bend in a state's std: not worth probing for, over one interval; in doubt; and out of it again. */
 #define MHE_SLIGHT_BEND MHE_REAL(1e-3)
 #define MHE_LARGE_BEND MHE_REAL(1)
+#define MHE_FADED_BEND MHE_REAL(0.2)
 
 /* Whether some sensor has had no reading for longer than the window spans. */
 int mhe_is_starved(const mhe_state *s) {
@@ -70,9 +71,9 @@ void mhe_bend_arrival(mhe_state *s, const mhe_real *from) {
         mhe_add(s->arrival_bend, 1, bend);
         s->probes = mhe_factor_exceeds(bend, MHE_SLIGHT_BEND, &s->live.spread);
     }
+    const mhe_real limit = s->awaiting & MHE_DOUBT_NONLINEAR ? MHE_FADED_BEND : MHE_LARGE_BEND;
     if (s->absorbs) mhe_absorb(s, s->arrival_bend, &node[1].spread);
-    else if (mhe_factor_exceeds(s->arrival_bend, MHE_LARGE_BEND, &node[1].spread))
-        mhe_await_support(s, MHE_DOUBT_NONLINEAR, 0);
+    else if (mhe_factor_exceeds(s->arrival_bend, limit, &node[1].spread)) mhe_await_support(s, MHE_DOUBT_NONLINEAR, 0);
     if (!mhe_all_finite(s->arrival_bend, MHE_NZ)) memset(s->arrival_bend, 0, sizeof s->arrival_bend);
 }
 
