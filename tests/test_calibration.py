@@ -38,6 +38,13 @@ def test_one_iteration_a_sample_leaves_a_bound_on_ipopt_too():
     assert figures.fine_but_wrong == 0
 
 
+def test_ipopt_does_not_leap_to_the_mirror_image_of_a_gain():
+    plant = PLANTS["sensor gain"]()
+    log = plant.log(15)[:60]
+    history = Estimator(plant.problem.model, plant.problem.settings).run(log.y, log.u)
+    assert (np.abs(history["gain"] - 1.25) < 3 * history.std_of("gain")).all()
+
+
 def test_a_parameter_that_only_noise_excites_agrees_with_its_exact_posterior(solver):
     problem = lag(0.0, 1200)
     log = Plant(problem).log(1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _RANK_TOLERANCE = 1e-18  # a column that adds less of its square than this to th
 _NORMAL_QUANTILE = 3.0902  # 99.9%
 _OUTLIER_CAP = 3.0  # under Huber's loss outliers are expected, so each counts as this many sigma
 _RELINEARISATIONS = 30
+_FAR_WORSE = 2.0  # a solution's cost over that of its start
 
 
 @dataclass(slots=True)
@@ -41,22 +42,24 @@ class Fit:
 class Fitter:
     def __init__(self, plan: Plan, motion: Motion, measurement: Measurement) -> None:
         self._plan, self._motion, self._measurement = plan, motion, measurement
-        stride = plan.settings.stride
+        assert isinstance(plan.settings.solver, NlpSolver)
+        self._solver, stride = plan.settings.solver, plan.settings.stride
         self._sizes = [stride]  # pieces per interval, doubling until the adaptive policy's widest fits
         while self._sizes[-1] < max(plan.max_gap - 1, 2 * stride, 4):
             self._sizes.append(2 * self._sizes[-1])
-        self.programs: dict[tuple[int, bool], Program] = {}
+        self.programs: dict[tuple[int, bool, bool], Program] = {}
         self.build_time = 0.0
         self._scaling = Buffered(scaling(plan, measurement))
 
-    def program(self, pieces: int, affine: bool = False) -> Program:
-        if (pieces, affine) not in self.programs:
-            start, solver = time.perf_counter(), self._plan.settings.solver
-            assert isinstance(solver, NlpSolver)
+    def program(self, pieces: int, affine: bool = False, convex: bool = False) -> Program:
+        """`convex` asks for the Gauss-Newton Hessian."""
+        if (key := (pieces, affine, convex)) not in self.programs:
+            start, solver = time.perf_counter(), self._solver
             transcription = Transcription(self._plan, self._motion.piece, self._measurement, pieces, affine)
-            self.programs[pieces, affine] = Program(transcription, solver, self._scaling)
+            solver = replace(solver, hessian="gauss-newton") if convex else solver
+            self.programs[key] = Program(transcription, solver, self._scaling)
             self.build_time += time.perf_counter() - start
-        return self.programs[pieces, affine]
+        return self.programs[key]
 
     def fit(self, window: Window) -> Fit:
         """Solve from the nodes' present values.
@@ -66,7 +69,7 @@ class Fitter:
         """
         window.reweigh()
         if not starts_reweighted(self._plan):
-            return self._fit(window, reweighted=False)
+            return self._descend(window)
         near = self._fit(window, reweighted=True)
         if near.status is not Status.CONVERGED:
             return near
@@ -78,12 +81,29 @@ class Fitter:
         window.nodes[:], window.std = nodes, std
         return near
 
-    def _fit(self, window: Window, reweighted: bool) -> Fit:
+    def _descend(self, window: Window) -> Fit:
+        """Where the exact Hessian is nearly singular, a step can leap to a far worse minimum. Gauss-Newton's do not."""
+        solver, start = self._solver, (window.nodes.view(np.uint8).copy(), window.std)
+        fit = self._fit(window, reweighted=False)
+        if not fit.misfit > 1 or solver.hessian != "exact" or "gauss-newton" not in solver.hessians:
+            return fit
+        if fit.status is not Status.CONVERGED or not fit.cost > _FAR_WORSE * self._latest.start_cost():
+            return fit
+        leapt = window.nodes.view(np.uint8).copy(), window.std
+        window.nodes.view(np.uint8)[:], window.std = start
+        again = self._fit(window, reweighted=False, convex=True)
+        again.iterations = fit.iterations = fit.iterations + again.iterations
+        if again.status.usable and again.cost < fit.cost / _FAR_WORSE:
+            return again
+        window.nodes.view(np.uint8)[:], window.std = leapt
+        return fit
+
+    def _fit(self, window: Window, reweighted: bool, convex: bool = False) -> Fit:
         hold = self._hold(window)
         lengths = [len(path) for path in window.paths]
         long = [index for index, length in enumerate(lengths) if length > self._sizes[-1]]
         widest = max((length for length in lengths if length <= self._sizes[-1]), default=1)
-        program = self.program(next(size for size in self._sizes if size >= widest), affine=bool(long))
+        program = self._latest = self.program(next(size for size in self._sizes if size >= widest), bool(long), convex)
         iterations = 0
         for _ in range(_RELINEARISATIONS):
             program.load(window, hold, self._measurement.weights)

@@ -67,6 +67,10 @@ class Program:
     def review_start(self) -> list[np.ndarray]:
         return self.review(0, self.given["p"])
 
+    def start_cost(self) -> float:
+        """Of the point that was loaded, under least squares and whatever its gaps."""
+        return float((self.review_start()[1] ** 2).sum()) + self.disturbance_cost(self.block["start"][0])
+
     def rescale(self, std: np.ndarray) -> None:
         """After `load`."""
         plan, block, start = self.transcription.plan, self.block, self.block["start"][0]
@@ -142,7 +146,8 @@ class Program:
             return Status.CONVERGED
         return Status.SOLVER_FAILED if status is Status.STALLED and not gap <= _FAR_OFF else status
 
-    def disturbance_cost(self) -> float:
-        plan = self.transcription.plan
-        later, first = self.point[self._w.ravel()], self.point[: plan.n_estimates * plan.has_prior]
+    def disturbance_cost(self, point: np.ndarray | None = None) -> float:
+        """By default of the solution."""
+        plan, point = self.transcription.plan, self.point if point is None else point
+        later, first = point[self._w.ravel()], point[: plan.n_estimates * plan.has_prior]
         return float(later @ later + first @ first)
