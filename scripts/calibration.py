@@ -13,7 +13,7 @@ from trials.plants import PLANTS
 from casadi_mhe.reporting.tables import format_table
 from casadi_mhe.spec.solvers import SOLVERS
 
-HEADER = ["Plant", "Solver", "Fine, yet over 5 std off", "States held", "Parameters held", "In doubt", "Error / EKF's"]
+HEADER = ["Plant", "Fine but wrong", "States held", "Parameters held", "In doubt", "Error / EKF's"]
 
 
 def figures_of(plant: str, solver: str, seeds: int) -> Figures:
@@ -22,6 +22,11 @@ def figures_of(plant: str, solver: str, seeds: int) -> Figures:
 
 def percent(share: float, digits: int) -> str:
     return "-" if math.isnan(share) else f"{share:.{digits}%}"
+
+
+def cells(item: Figures) -> list[str]:
+    shares = (item.fine_but_wrong, 2), (item.states_held, 0), (item.parameters_held, 0), (item.in_doubt, 1)
+    return [*(percent(*share) for share in shares), "-" if math.isnan(item.error) else f"{item.error:.2f}"]
 
 
 def main() -> int:
@@ -36,18 +41,13 @@ def main() -> int:
     with ProcessPoolExecutor() as pool:
         futures = {(p, s): pool.submit(figures_of, p, s, options.seeds) for p in plants for s in options.solvers}
     results = {key: future.result() for key, future in futures.items()}
-    rows = [
-        (
-            *key,
-            percent(item.fine_but_wrong, 2),
-            percent(item.states_held, 0),
-            percent(item.parameters_held, 0),
-            percent(item.in_doubt, 1),
-            "-" if math.isnan(item.error) else f"{item.error:.2f}",
-        )
-        for key, item in results.items()
-    ]
+    rows = []
+    for plant in plants:
+        columns = zip(*(cells(results[plant, solver]) for solver in options.solvers), strict=True)
+        rows.append([plant, *(column[0] if len(set(column)) == 1 else ", ".join(column) for column in columns)])
     print(format_table(HEADER, rows))
+    if len(options.solvers) > 1:
+        print(f"Figures that differ are in the order {', '.join(options.solvers)}.")
     misses = [
         f"Missed on {plant} with {solver}: {miss}"
         for (plant, solver), item in results.items()
