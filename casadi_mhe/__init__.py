@@ -12,9 +12,11 @@ from .reporting.plots import save_plots
 from .spec.adaptive import AdaptiveSampling
 from .spec.filters import DirtyDerivative, Filter, LossyIntegrator
 from .spec.model import Model
+from .spec.radau import Radau
 from .spec.robust import Huber, Multistart
 from .spec.settings import Settings
 from .spec.solvers import Fatrop, GaussNewton, Ipopt, Sqp
+from .spec.vectors import Vector
 from .study.problem import Problem, Scenario, load_problem
 from .study.recording import Log
 from .study.simulation import simulate
@@ -41,10 +43,12 @@ __all__ = [
     "Model",
     "Multistart",
     "Problem",
+    "Radau",
     "Scenario",
     "Settings",
     "Sqp",
     "Status",
+    "Vector",
     "check",
     "compare",
     "export",

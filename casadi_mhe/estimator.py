@@ -36,7 +36,7 @@ class Estimator:
     def __init__(self, model: Model, settings: Settings) -> None:
         start = time.perf_counter()
         self._plan = Plan(model, settings)
-        self._layout = Layout(self._plan.names, model.output_names)
+        self._layout = Layout(model, self._plan.names)
         self._engine = _engine_for(self._plan, self._layout)
         self._clock = Clock(settings.dt)
         self._step_advice = ""  # given once
@@ -49,7 +49,7 @@ class Estimator:
     @property
     def settings(self) -> Settings:
         """As they were given. `update` leaves them, and the model, alone."""
-        return self._plan.settings
+        return self._plan.given
 
     @property
     def setup_time(self) -> float:
@@ -57,7 +57,7 @@ class Estimator:
         return self._setup_time + self._engine.late_setup_time
 
     def step(self, y: Any, u: Any = None, t: Any = None, *, std: Any = None) -> Estimate:
-        """The estimate at t, given y measured at t. u is held until the next sample; NaN in y is missing.
+        """The estimate at t, given y measured at t. u acts as `input_hold` says; NaN in y is missing.
 
         `std` is the sensor noise of this sample alone.
         """
@@ -125,14 +125,16 @@ class Estimator:
         *,
         measurement_std: Spread = None,
         process_std: Spread = None,
-        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-        parameters: Mapping[str, float] | None = None,
+        input_std: Spread = None,
+        bounds: Mapping[str, tuple[Any, Any]] | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         """Change the names given, for the next sample and the interval that leads to it, and all after.
 
         Samples already taken keep the values that they had. `parameters` are those that are not estimated.
         """
-        self._engine.set_values(self._engine.get_values().updated(measurement_std, process_std, bounds, parameters))
+        changes = measurement_std, process_std, input_std, bounds, parameters
+        self._engine.set_values(self._engine.get_values().updated(*changes))
 
     def window(self) -> History:
         """The nodes, oldest first, each given all that the estimator has used up to now."""
@@ -187,9 +189,7 @@ class Estimator:
         coarse = (rows[:, _DOUBT].astype(int) & _COARSE_STEP) != 0
         if coarse.any() and not self._step_advice:
             doubted = History(self._layout, rows[coarse])
-            self._step_advice = substeps.advice(
-                self._plan, self._engine.get_values(), doubted.x, doubted.std, inputs[coarse]
-            )
+            self._step_advice = substeps.advice(self._plan, self._engine.get_values(), doubted, inputs[coarse])
             warnings.warn(self._step_advice, Remark, stacklevel=3)
 
     def _require_sensor_noise(self) -> None:

@@ -7,13 +7,13 @@ import pytest
 from trials.measures import measure
 from trials.plants import PLANTS, Plant, built_in, lag, real_time
 
-from casadi_mhe import Estimator
+from casadi_mhe import Estimator, GaussNewton, simulate
 
 pytestmark = pytest.mark.usefixtures("compiler")
 
 
 @pytest.mark.parametrize(
-    "name", ["lag, driven", "sensor gain", "reactor, real time", "tanks from empty", "no prior, filtered"]
+    "name", ["lag, driven", "sensor gain", "reactor, real time", "tanks from empty", "no prior, filtered", "attitude"]
 )
 def test_the_targets_are_met(name):
     assert list(measure(PLANTS[name](), "gauss-newton", range(25)).missed()) == []
@@ -43,6 +43,20 @@ def test_ipopt_does_not_leap_to_the_mirror_image_of_a_gain():
     log = plant.log(15)[:60]
     history = Estimator(plant.problem.model, plant.problem.settings).run(log.y, log.u)
     assert (np.abs(history["gain"] - 1.25) < 3 * history.std_of("gain")).all()
+
+
+def test_a_noisy_input_does_not_shrink_the_gain_that_it_multiplies():
+    problem = built_in("battery", solver=GaussNewton(), input_std=0.5)
+    scenario = replace(problem.scenario, duration=5e4, inputs={"current": lambda t: 2.0 if t % 40 >= 20 else -2.0})
+    log = simulate(replace(problem, scenario=scenario))
+    now = Estimator(problem.model, problem.settings).run(log.y, log.u)[-1]
+    assert abs(now["resistance"] - 0.035) < 3.5 * now.std_of("resistance") < 0.0005  # least squares is 0.002 too low
+
+
+def test_a_corner_of_a_table_does_not_fail_ipopt():
+    problem = built_in("battery")
+    log = simulate(problem, 6)[:20]
+    assert Estimator(problem.model, problem.settings).run(log.y, log.u).usable.all()
 
 
 def test_a_parameter_that_only_noise_excites_agrees_with_its_exact_posterior(solver):

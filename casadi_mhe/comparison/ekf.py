@@ -1,6 +1,7 @@
 """An extended Kalman filter on the same model and noise: the baseline of a comparison.
 
-It takes every sample, and ignores the window, bounds, filters and loss.
+It takes every sample, and ignores the window, filters and loss. Of the bounds it keeps only equalities, by moving its
+estimate onto them, as such a filter normalises a quaternion.
 """
 
 from __future__ import annotations
@@ -8,6 +9,7 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from ..core.doubt import Doubt
@@ -31,40 +33,60 @@ class ExtendedKalmanFilter:
             raise InputError("the extended Kalman filter needs measurement_std")
         stage = plan.stage
         self._flow, self._sense = Buffered(stage.flow_kernel), Buffered(stage.sense_kernel)
+        self._derived = Buffered(stage.derived_kernel)
+        self._correction = Buffered(stage.constraints.correcting(plan.n_equalities)) if plan.n_equalities else None
+        estimate = ca.SX.sym("estimate", plan.n_estimates)
+        self._renewal = ca.evalf(ca.jacobian(stage.renewed(estimate), estimate)).full()
         self.setup_time = time.perf_counter() - start
 
     def run(self, y: np.ndarray, u: np.ndarray, t: np.ndarray, *, std: np.ndarray | None = None) -> History:
-        plan, layout = self._plan, Layout(self._plan.names, self._plan.model.output_names)
+        plan, layout = self._plan, Layout(self._plan.model, self._plan.names)
         y = np.where(np.abs(y) < INFINITE_READING, y, np.nan)
         mean = plan.at_first_readings(plan.guess, y)
         covariance = np.diag((plan.prior_std if plan.has_prior else np.where(mean == 0, 1, mean)) ** 2)
         std = np.broadcast_to(plan.output_std if std is None else np.where(std > 0, std, plan.output_std), y.shape)
-        rows = np.zeros((len(t), layout.width))
+        rows, named = np.zeros((len(t), layout.width)), plan.n_named
+        signals, starts = plan.signals.table(u, t, plan.values, y), plan.signals.parts["starts"]
         with np.errstate(all="ignore"):
             for index, row in enumerate(rows):
                 start = time.perf_counter()
                 if index:
-                    mean, covariance = self._predict(mean, covariance, u[index - 1], t[index] - t[index - 1])
-                mean, covariance, row[layout.predicted] = self._update(mean, covariance, u[index], y[index], std[index])
-                row[layout.x], row[layout.covariance] = mean, covariance.ravel()
+                    mean, covariance = self._predict(mean, covariance, signals[index - 1 :], t[index] - t[index - 1])
+                signal = signals[index]
+                mean, covariance, row[layout.predicted] = self._update(mean, covariance, signal, y[index], std[index])
+                if self._correction:
+                    mean = mean + self._correction(mean, signal, plan.known)[0]
+                row[layout.x], row[layout.covariance] = mean[:named], covariance[:named, :named].ravel()
+                if plan.n_derived:
+                    row[layout.derived], gradients = self._derived(mean, signal, plan.known)
+                    gradients = gradients.reshape(plan.n_derived, -1)
+                    row[layout.derived_std] = np.sqrt(np.abs(np.sum(gradients @ covariance * gradients, axis=1)))
+                    signals[index : index + 2, starts] = row[layout.derived][: len(plan.model.algebraics)]
                 row[Column.STEP_TIME] = time.perf_counter() - start
         rows[:, Column.T], rows[:, Column.COVARIANCE_KIND] = t, CovarianceKind.LINEARISED
-        rows[:, Column.STATUS] = np.where(np.isfinite(rows).all(axis=1), Status.PROPAGATED, Status.MODEL_NOT_FINITE)
+        rows[:, Column.STATUS] = np.where(
+            np.isfinite(rows[:, : layout.derived.start]).all(axis=1), Status.PROPAGATED, Status.MODEL_NOT_FINITE
+        )
         rows[:, Column.COST : Column.MISFIT + 1] = rows[:, layout.predicted_std] = np.nan
         rows[:, Column.DOUBT] = Doubt.UNUSABLE * (rows[:, Column.STATUS] != Status.PROPAGATED)
         return History(layout, rows)
 
     def _predict(
-        self, mean: np.ndarray, covariance: np.ndarray, u: np.ndarray, interval: float
+        self, mean: np.ndarray, covariance: np.ndarray, signals: np.ndarray, interval: float
     ) -> tuple[np.ndarray, np.ndarray]:
         plan, settings, states = self._plan, self._plan.settings, self._plan.n_states
         pieces, transition = gap_pieces(interval, settings.dt, plan.model.discrete), np.eye(len(mean))
-        for _ in range(pieces):
-            for _ in range(settings.substeps):
-                following, jacobian = self._flow(mean, u, plan.known, interval / (pieces * settings.substeps))
+        step = interval / (pieces * settings.substeps)
+        for piece in range(pieces):
+            for done in range(piece * settings.substeps, (piece + 1) * settings.substeps):
+                drive = plan.signals.drive(signals[0], signals[1], done * step, interval)
+                following, jacobian = self._flow(mean, drive, plan.known, step)
                 mean[:states], transition[:states] = following, jacobian.reshape(-1, states).T
                 covariance = transition @ covariance @ transition.T
             covariance.flat[:: len(mean) + 1] += plan.process_std**2 * interval / (pieces * settings.dt)
+        if fresh := len(plan.signals.noisy):
+            mean, covariance = self._renewal @ mean, self._renewal @ covariance @ self._renewal.T
+            covariance[-fresh:, -fresh:] = np.eye(fresh)
         return mean, covariance
 
     def _update(

@@ -17,6 +17,11 @@ from .doubt import Doubt
 from .plan import Plan
 
 FORMAT, VERSION = "casadi-mhe estimator", 3
+# What an older file means by leaving a field out.
+_ADDED: dict[str, dict[str, Any]] = {
+    "model": {"algebraics": [], "derived_names": [], "periods": {}, "_is_timed": False},
+    "settings": {"integrator": None, "input_hold": "after", "input_std": None},
+}
 
 
 def write(path: PathLike, plan: Plan, state: Mapping[str, Any]) -> None:
@@ -28,13 +33,12 @@ def write(path: PathLike, plan: Plan, state: Mapping[str, Any]) -> None:
 def read(path: PathLike, plan: Plan) -> Any:
     content = _content(path)
     for what, ours in (("model", _names(plan)), ("settings", _plain(plan.settings))):
-        # Fields that a later release adds are absent from an older file, and are not compared.
-        for field, saved in content[what].items():
+        for field, saved in (_ADDED[what] | content[what]).items():
             if not _same(saved, ours.get(field), field):
                 source = "another model" if what == "model" else "other settings"
                 raise InputError(f"{path} was saved with {source}: {field} was {saved}, and is now {ours.get(field)}")
     for part, ours in _probes(plan).items():
-        saved = content["probes"][part]
+        saved = content["probes"].get(part, [])
         if np.shape(saved) != np.shape(ours) or not np.allclose(saved, ours, 1e-10, 1e-300, equal_nan=True):
             raise InputError(f"{path} was saved with another model: the equations of its {part} differ")
     return content["state"]
@@ -76,28 +80,33 @@ def _digest(content: Any) -> str:
 
 
 def _same(saved: Any, ours: Any, field: str) -> bool:
-    if isinstance(saved, dict) and "type" in saved and field in ("solver", "sampling", "loss", "recovery"):
+    if (
+        isinstance(saved, dict)
+        and "type" in saved
+        and field in ("solver", "sampling", "loss", "recovery", "integrator")
+    ):
         return isinstance(ours, dict) and all(ours.get(key) == value for key, value in saved.items())
     return bool(saved == ours)
 
 
 def _names(plan: Plan) -> dict[str, Any]:
-    fields = ("states", "inputs", "output_names", "parameters", "discrete")
+    fields = ("states", "inputs", "output_names", "parameters", "discrete", *_ADDED["model"])
     return {field: _plain(getattr(plan.model, field)) for field in fields}
 
 
 def _probes(plan: Plan) -> dict[str, Any]:
     """The equations' values at fixed points. Unlike CasADi's own serialisation, these outlast its releases."""
-    model, values = plan.model, {"dynamics": [], "outputs": [], "filters": []}  # type: ignore[var-annotated]
+    model = plan.model
+    values: dict[str, list[float]] = {part: [] for part in ("dynamics", "outputs", "equations", "derived", "filters")}
     for probe, size in enumerate((0.1, 1.0, -1.0, 10.0, -10.0, 100.0)):
 
         def point(count: int, size: float = size, probe: int = probe) -> np.ndarray:
             return size * (0.3 + (0.6180339887 * (np.arange(count) + 1 + 7 * probe + count)) % 1)
 
-        x = plan.guess[: plan.n_states] + point(plan.n_states)
-        arguments = x, point(plan.n_inputs), list(model.parameters.values())
-        values["dynamics"] += model._dynamics(*arguments).nonzeros()
-        values["outputs"] += model._outputs(*arguments).nonzeros()
+        x = *plan.guess[: plan.n_states] + point(plan.n_states), *point(len(model.algebraics))
+        arguments = x, point(plan.n_inputs), list(model.parameters.values()), point(1)
+        for name in list(values)[:-1]:
+            values[name] += getattr(model, f"_{name}")(*arguments).nonzeros()
         for part in plan.stage.filter(point(plan.n_filter_states), point(plan.n_outputs), 1.0, plan.settings.dt):
             values["filters"] += part.nonzeros()
     return values

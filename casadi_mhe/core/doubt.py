@@ -52,7 +52,10 @@ _SENTENCES = {
         "A sensor's readings stay on one side of their predictions.",
         "Look for an offset, a dead actuator or a wrong parameter: estimate it, or raise process_std.",
     ),
-    Doubt.COARSE_STEP: ("The error of the RK4 step is larger than the error bars.", "Raise substeps."),
+    Doubt.COARSE_STEP: (
+        "The error of the RK4 step is larger than the error bars.",
+        "Raise substeps or, for a stiff model, set integrator=Radau().",
+    ),
     Doubt.UNSUPPORTED: (
         "Too few readings have supported the estimate since a failure, a restart or a gross disagreement.",
         "This clears by itself. If it keeps coming back, mend what the other reasons point to.",

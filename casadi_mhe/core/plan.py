@@ -4,43 +4,45 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from statistics import NormalDist
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from ..spec import vectors
 from ..spec.model import Model
-from ..spec.settings import Settings, Spread
+from ..spec.radau import Radau
+from ..spec.settings import Settings, Spread, expanded_bounds
 from ..support import limits, validation
 from ..support.errors import InputError
+from .signals import Signals
 from .stage import Stage
 from .status import CovarianceKind
-from .values import Slots, Values
+from .values import Slots, Values, bounded_kinds, is_equality
 
 
 class Plan:
-    """`adjustable` names the known parameters that may change later, by default all. The rest become constants."""
+    """`adjustable` names the known parameters that may change later, by default all. The rest become constants.
+
+    `settings` has the entries of each vector in place of the vector. The estimate is `names` and then the input noise,
+    and the arrays here cover all of it.
+    """
 
     def __init__(self, model: Model, settings: Settings, adjustable: Sequence[str] | None = None) -> None:
         validation.instance("model", model, Model, "a Model")
         validation.instance("settings", settings, Settings, "a Settings")
-        validation.known("estimate", settings.estimate, model.parameters, "a parameter")
-        if model.discrete and settings.substeps != 1:
-            raise InputError(f"substeps is {settings.substeps}, but a discrete model has no RK4 steps: leave it out")
-        self.model, self.settings = model, settings
+        self.model, self.given, self.settings = model, settings, (settings := _by_entry(model, settings))
         self.names = (*model.states, *settings.estimate)
         known = [name for name in model.parameters if name not in settings.estimate]
-        validation.known("adjustable", adjustable or (), known, "a known parameter")
-        self.adjustable = tuple(name for name in known if adjustable is None or name in adjustable)
+        adjustable = known if adjustable is None else vectors.expanded_names(adjustable, tuple(model.parameters))
+        validation.known("adjustable", adjustable, known, "a known parameter")
+        self.adjustable = tuple(name for name in known if name in adjustable)
         self._check_names()
+        self._resolve_stage()
         self._resolve_start()
-        self.noise_is_stated = settings.measurement_std is not None or settings.measurement_weights is not None
-        self.stage = Stage(
-            model, settings.estimate, settings.filters, self.adjustable, self.sides, self.noise_is_stated
-        )
 
-        self.n_states, self.n_inputs = len(model.states), len(model.inputs)
-        self.n_outputs, self.n_estimates = len(model.output_names), len(self.names)
         self.n_filter_states = len(self.stage.filter_start)
         self.n_variables = self.n_estimates + self.n_filter_states
         self.n_channels = self.n_outputs + len(self.stage.filtered)
@@ -56,6 +58,9 @@ class Plan:
         self.draws = self._prior_draws()
         self.values = self._first_values()
         self.known = self.values.vector[: self.stage.n_known]
+        # Whether anything but the model moves the estimate from one node to the next.
+        self.is_disturbed = bool(self.has_process_noise or self.n_noise or self.n_equalities)
+        self._resolve_equalities()
 
     def channel_std(self, output_std: np.ndarray) -> np.ndarray:
         """Of the outputs, then of the filtered outputs."""
@@ -69,46 +74,90 @@ class Plan:
             start[index] = next(iter(readings[np.isfinite(readings)]), start[index])
         return start
 
+    def padded(self, named: Sequence[Any] | np.ndarray, noise: Any = 0.0) -> np.ndarray:
+        """From an entry for each name to one for each part of the estimate."""
+        return np.array([*named, *[noise] * self.n_noise])
+
     def _check_names(self) -> None:
-        for field in ("guess", "prior_std", "process_std", "bounds"):
+        model, kinds = self.model, "a state or an estimated parameter"
+        choices = {
+            "guess": ((*self.names, *model.algebraics), kinds),
+            "prior_std": (self.names, kinds),
+            "process_std": (self.names, kinds),
+            "bounds": ((*self.names, *model.derived_names), bounded_kinds(model.derived_names)),
+            "input_std": (model.inputs, "an input"),
+        }
+        for field, (names, kind) in choices.items():
             given = getattr(self.settings, field)
             for name in given if isinstance(given, Mapping) else ():
-                if name in self.model.parameters and name not in self.names:
+                if name in model.parameters and name not in self.names and field != "input_std":
                     raise InputError(f"{field} names {name!r}, a parameter that is not estimated: add it to estimate")
-                validation.known(field, [name], self.names, "a state or an estimated parameter")
+                if name in model.derived_names and name not in names:
+                    raise InputError(f"{field} names {name!r}, which follows from the states: leave it out")
+                validation.known(field, [name], names, kind)
+
+    def _resolve_stage(self) -> None:
+        model, settings, noise = self.model, self.settings, self.settings.input_std
+        self.integrator = settings.integrator or (Radau() if model.algebraics and not model.discrete else None)
+        self.has_fixed_steps = not (model.discrete or self.integrator)
+        self.noise_is_stated = settings.measurement_std is not None or settings.measurement_weights is not None
+        self.has_process_noise = settings.process_std is not None
+        noisy = [name for name in model.inputs if noise is not None and (isinstance(noise, float) or name in noise)]
+        self.signals = Signals(model, settings.input_hold, noisy)
+        self.sides, constraints = (_sides(settings.bounds, names) for names in (self.names, model.derived_names))
+        self.slots = Slots(
+            *(self.adjustable, model.output_names, self.sides, self.names, len(model.states)),
+            *(self.noise_is_stated, self.has_process_noise, model.derived_names, constraints, tuple(noisy)),
+            *(self.signals.n_noise, len(model.algebraics), bool(self.integrator or model.derived_names)),
+        )
+        self.stage = Stage(model, self.slots, self.signals, bool(self.integrator), settings.filters)
+        self.n_states, self.n_inputs, self.n_outputs = len(model.states), len(model.inputs), len(model.output_names)
+        self.n_named, self.n_noise, self.n_derived = len(self.names), self.signals.n_noise, len(model.derived_names)
+        self.n_estimates = self.n_named + self.n_noise
+        self.n_constraints, self.n_equalities = len(constraints), sum(not sign for _, sign in constraints)
+        self.periods = np.array([model.periods.get(name, 0.0) for name in model.output_names])
+
+    def _resolve_equalities(self) -> None:
+        self.in_equality = np.zeros(self.n_variables, bool)
+        if not self.n_equalities:
+            return
+        self.in_equality[self.stage.constraints.in_equality] = True
+        point = self.guess + self.starts_at_reading * self.typical
+        signal = self.signals.of([0.7] * self.n_inputs, 0.7, [math.nan] * self.n_outputs, self.values, None)
+        gradients = self.stage.constraints.margins(point, signal, self.known)[1].full()
+        for (index, _), gradient in zip(self.slots.constraints[: self.n_equalities], gradients.T, strict=False):
+            if not (np.abs(gradient) > 1e-15 * np.isnan(gradient).any()).any():
+                raise InputError(
+                    f"bounds fixes {self.model.derived_names[index]!r}, which has no slope at the guess, so nothing "
+                    "shows how to meet it. Give a guess that does, such as [1, 0, 0, 0] for a unit quaternion"
+                )
 
     def _resolve_start(self) -> None:
         model, settings = self.model, self.settings
         bounds = [settings.bounds.get(name, (None, None)) for name in self.names]
-        self.lower = np.array([-np.inf if lower is None else lower for lower, _ in bounds])
-        self.upper = np.array([np.inf if upper is None else upper for _, upper in bounds])
+        self.lower = self.padded([-np.inf if lower is None else lower for lower, _ in bounds], -np.inf)
+        self.upper = self.padded([np.inf if upper is None else upper for _, upper in bounds], np.inf)
         self.bounded = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
-        self.sides = tuple(
-            (index, sign)
-            for index, pair in enumerate(bounds)
-            for sign, side in zip((1, -1), pair, strict=True)
-            if side is not None
-        )
 
         given = {**model.parameters, **settings.guess}
-        guess = np.array([given.get(name, 0.0) for name in self.names])
+        guess = self.padded([given.get(name, 0.0) for name in self.names])
         self.guess = np.clip(guess, self.lower, self.upper)
-        for name, value, inside in zip(self.names, guess, self.guess, strict=True):
+        for name, value, inside in zip(self.names, guess, self.guess, strict=False):
             if name in given and value != inside:
                 raise InputError(f"the guess for {name!r} is {value}, outside its bounds {settings.bounds[name]}")
         # For each estimate, the output that measures it directly, or -1.
         outputs = model.output_names
-        self.measured_by = np.array([outputs.index(name) if name in outputs else -1 for name in self.names])
-        self.starts_at_reading = np.array([name in outputs and name not in given for name in self.names])
+        self.measured_by = self.padded([outputs.index(name) if name in outputs else -1 for name in self.names], -1)
+        self.starts_at_reading = self.padded([name in outputs and name not in given for name in self.names], False)
 
     def _resolve_noise(self) -> None:
         settings, outputs = self.settings, self.model.output_names
         self.has_prior = settings.prior_std is not None
-        self.prior_std = _complete("prior_std", settings.prior_std, self.names, 0.0)
+        self.prior_std = self.padded(_complete("prior_std", settings.prior_std, self.names, 0.0), 1.0)
         process = settings.process_std or {}
         by_name = process if isinstance(process, Mapping) else dict.fromkeys(self.model.states, process)
-        self.process_std = np.array([by_name.get(name, 0.0) for name in self.names])
-        self.has_process_noise = settings.process_std is not None
+        self.process_std = self.padded([by_name.get(name, 0.0) for name in self.names])
+        self.n_free = 0 if self.has_prior else self.n_named  # unknowns of the first node that have no prior
 
         # The covariance of the outputs, W_j^-1: one for all positions in the window, or one for each.
         if settings.measurement_weights is None:
@@ -191,11 +240,18 @@ class Plan:
         self.hold_size = np.where((size >= 1e-3) & (size <= 1e3), 1.0, size)
 
     def _first_values(self) -> Values:
-        model, limit = self.model, {1: self.lower, -1: self.upper}
-        features = self.noise_is_stated, self.has_process_noise
-        slots = Slots(self.adjustable, model.output_names, self.sides, self.names, self.n_states, *features)
-        parameters = [model.parameters[name] for name in self.adjustable]
-        return Values(slots, [*parameters, *self.output_std, *(limit[s][i] for i, s in self.sides), *self.process_std])
+        model, settings, slots, radau = self.model, self.settings, self.slots, self.integrator or Radau()
+        vector = [
+            *(model.parameters[name] for name in self.adjustable),
+            *self.output_std,
+            *(settings.bounds[self.names[index]][sign < 0] for index, sign in self.sides),
+            *self.process_std,
+            *(settings.bounds[slots.derived[index]][sign < 0] for index, sign in slots.constraints),
+            *_complete("input_std", settings.input_std, slots.noisy_inputs, 0.0),
+            *[radau.tolerance, radau.max_steps, *self.typical[: self.n_named]] * slots.has_numerics,
+            *(settings.guess.get(name, 0.0) for name in model.algebraics),
+        ]
+        return Values(slots, vector)
 
     def _prior_draws(self) -> np.ndarray:
         """Offsets of the restarts from the prior mean: a Latin hypercube of the normal prior."""
@@ -205,6 +261,38 @@ class Plan:
         random = np.random.RandomState(recovery.seed)  # NumPy guarantees this stream across releases
         quantiles = [NormalDist().inv_cdf((index + 0.5) / recovery.starts) for index in range(recovery.starts)]
         return np.column_stack([std * random.permutation(quantiles) for std in self.prior_std])
+
+
+def _by_entry(model: Model, settings: Settings) -> Settings:
+    """The settings, checked against what kind of model it is, and with entries in place of vectors."""
+    if model.discrete and settings.substeps != 1:
+        raise InputError(f"substeps is {settings.substeps}, but a discrete model has no RK4 steps: leave it out")
+    if model.discrete and (settings.integrator or settings.input_hold == "linear"):
+        what = "integrator" if settings.integrator else "input_hold='linear'"
+        raise InputError(f"a discrete model has nothing between its samples: leave out {what}")
+    if settings.input_std is not None and not model.inputs:
+        raise InputError("input_std is given, but the model has no inputs")
+    estimate = vectors.expanded_names(settings.estimate, tuple(model.parameters))
+    validation.known("estimate", estimate, model.parameters, "a parameter")
+    unknowns = (*model.states, *model.parameters, *model.derived_names)
+    names = dict.fromkeys(("guess", "prior_std", "process_std"), unknowns)
+    names |= {"measurement_std": model.output_names, "input_std": tuple(model.inputs)}
+    fields = {field: vectors.expanded(field, getattr(settings, field), choices) for field, choices in names.items()}
+    for field in ("guess", "prior_std", "process_std"):  # of a vector of parameters, only some may be estimated
+        given = getattr(settings, field)
+        for name in set(vectors.groups(tuple(model.parameters))) & set(given if isinstance(given, Mapping) else ()):
+            entries = vectors.expanded_names([name], unknowns)
+            for entry in set(entries) - {*estimate, *given} if set(entries) & set(estimate) else ():
+                del fields[field][entry]
+    bounds = expanded_bounds(settings.bounds, (*model.states, *model.parameters), model.derived_names)
+    return replace(settings, estimate=estimate, bounds=bounds, **fields)
+
+
+def _sides(bounds: Mapping[str, Any], names: Sequence[str]) -> tuple[tuple[int, int], ...]:
+    pairs = [bounds.get(name, (None, None)) for name in names]
+    equalities = [(index, 0) for index, pair in enumerate(pairs) if is_equality(pair)]
+    sides = [(i, sign) for i, pair in enumerate(pairs) for sign in (1, -1) if pair[sign < 0] is not None]
+    return *equalities, *(side for side in sides if (side[0], 0) not in equalities)
 
 
 def _complete(what: str, spread: Spread, names: Sequence[str], default: float) -> np.ndarray:

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import numpy as np
 
+from ..spec import vectors
+from ..spec.model import Model
 from ..support.validation import suggestion
 from .doubt import Doubt
 from .status import FIRST_UNUSABLE, CovarianceKind, Status
+from .values import slices
 
 if TYPE_CHECKING:
     import pandas
@@ -19,7 +22,7 @@ Value = TypeVar("Value")
 
 
 class Column(enum.IntEnum):
-    """A row holds these, then x, the predicted outputs, their std and the covariance. host.c writes the same order."""
+    """A row holds these, and then the parts of `Layout`. host.c writes the same order."""
 
     T = 0
     STATUS = enum.auto()
@@ -37,18 +40,28 @@ class Column(enum.IntEnum):
 
 
 class Layout:
-    def __init__(self, names: tuple[str, ...], output_names: tuple[str, ...]) -> None:
-        self.names, self.output_names = names, output_names
-        self.x = slice(len(Column), len(Column) + len(names))
-        self.predicted = slice(self.x.stop, self.x.stop + len(output_names))
-        self.predicted_std = slice(self.predicted.stop, self.predicted.stop + len(output_names))
-        self.covariance = slice(self.predicted_std.stop, self.predicted_std.stop + len(names) ** 2)
-        self.width = self.covariance.stop
-        self._columns = {name: self.x.start + index for index, name in enumerate(names)}
+    def __init__(self, model: Model, names: tuple[str, ...]) -> None:
+        self.model, self.names, self.output_names = model, names, model.output_names
+        self.all_names, outputs, derived = (
+            (*names, *model.derived_names),
+            len(self.output_names),
+            len(model.derived_names),
+        )
+        sizes = {"x": len(names), "predicted": outputs, "predicted_std": outputs, "covariance": len(names) ** 2}
+        parts = slices(fields=len(Column), **sizes, derived=derived, derived_std=derived)
+        _, self.x, self.predicted, self.predicted_std, self.covariance, self.derived, self.derived_std = parts.values()
+        self.width = self.derived_std.stop
+        columns = np.r_[self.x, self.derived]
+        self._columns: dict[str, Any] = dict(zip(self.all_names, columns.tolist(), strict=True))
+        self._columns |= {name: columns[places] for name, places in vectors.groups(self.all_names).items()}
 
-    def column(self, name: str) -> int:
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._columns
+
+    def column(self, name: str) -> Any:
+        """For a vector, an array of them."""
         if name not in self._columns:
-            raise KeyError(f"{name!r} is not estimated. {suggestion(name, self.names)}")
+            raise KeyError(f"{name!r} is not estimated. {suggestion(name, self._columns)}")
         return self._columns[name]
 
 
@@ -109,15 +122,17 @@ class _Result:
         return np.sqrt(self._rows[..., self._layout.covariance][..., :: len(self.names) + 1])
 
     def keys(self) -> tuple[str, ...]:
-        """`names`, so that `dict(result)` works."""
-        return self.names
+        """`names`, then the algebraic states and derived quantities, so that `dict(result)` works."""
+        return self._layout.all_names
 
     def __contains__(self, name: object) -> bool:
-        return name in self.names
+        return name in self._layout
 
     def _std_of(self, name: str) -> np.ndarray:
-        index = self._layout.column(name) - self._layout.x.start
-        return np.sqrt(self._rows[..., self._layout.covariance.start + index * (len(self.names) + 1)])
+        layout, column = self._layout, self._layout.column(name)
+        if np.max(column) >= layout.derived.start:
+            return self._rows[..., column + layout.derived_std.start - layout.derived.start]
+        return np.sqrt(self._rows[..., layout.covariance.start + (column - layout.x.start) * (len(self.names) + 1)])
 
     def _covariance(self) -> np.ndarray:
         size = len(self.names)
@@ -125,7 +140,7 @@ class _Result:
 
 
 class Estimate(_Result):
-    """The estimate at one sample. `estimate["name"]` is one state or parameter."""
+    """The estimate at one sample. `estimate["name"]` is one value, or an array for a vector."""
 
     __slots__ = ()
 
@@ -150,17 +165,19 @@ class Estimate(_Result):
         """None where there is no meaningful covariance."""
         return self._covariance() if self.covariance_kind else None
 
-    def std_of(self, name: str) -> float:
-        return float(self._std_of(name))
+    def std_of(self, name: str) -> Any:
+        std = self._std_of(name)
+        return std if std.ndim else float(std)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.names)
+        return iter(self.keys())
 
-    def __getitem__(self, name: str) -> float:
-        return float(self._rows[self._layout.column(name)])
+    def __getitem__(self, name: str) -> Any:
+        value = self._rows[self._layout.column(name)]
+        return value if value.ndim else float(value)
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, self.x, strict=True))
+        values = ", ".join(f"{name}={self[name]:.6g}" for name in self)
         doubt = "" if self.consistent or not self.usable else f", doubt={self.doubt}"
         return f"Estimate(t={self.t:.10g}, {values}, status={self.status}{doubt})"
 
@@ -200,7 +217,7 @@ class History(_Result):
             import pandas
         except ImportError as error:
             raise ImportError("to_pandas needs pandas: `pip install pandas`") from error
-        columns = {**dict(self), **{f"{name}_std": self.std_of(name) for name in self.names}}
+        columns = {**dict(self), **{f"{name}_std": self.std_of(name) for name in self._layout.all_names}}
         flags: dict[str, Any] = {"status": list(map(str, self.status)), "doubt": list(map(str, self.doubt))}
         flags |= {name: getattr(self, name) for name in ("solved", "usable", "consistent")}
         columns |= {name: column for name, column in flags.items() if name not in columns}

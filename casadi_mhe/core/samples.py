@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..spec import vectors
 from ..spec.settings import LARGEST_STD, SMALLEST_STD
 from ..support import validation
 from ..support.errors import InputError
@@ -28,7 +29,7 @@ def one_sample(what: str, values: Any, names: Sequence[str]) -> list[float]:
     elif values is None and not names:
         return []
     elif hasattr(values, "keys"):
-        entries = [numbers(f"{what}[{name!r}]", value, 0).item() for name, value in _by_name(what, values, names)]
+        entries = [numbers(f"{what}[{name!r}]", value, 0).item() for name, value in _by_name(what, values, names, 0)]
     else:
         if values is None:
             raise InputError(f"{what} is None, but needs a value for each of {list(names)}")
@@ -49,7 +50,7 @@ def columns(what: str, values: Any, names: Sequence[str], count: int | None = No
             raise InputError(f"{what} is None, but needs a column for each of {list(names)}")
         return np.empty((count or 0, 0))
     if hasattr(values, "keys") and getattr(values, "ndim", 2) == 2:
-        given = {n: numbers(f"{what}[{n!r}]", v, 1) for n, v in _by_name(what, values, names) if v is not None}
+        given = {n: numbers(f"{what}[{n!r}]", v, 1) for n, v in _by_name(what, values, names, 1) if v is not None}
         lengths = {name: len(column) for name, column in given.items()}
         if len(set(lengths.values())) > 1 or (names and not given):
             raise InputError(f"{what} has columns of lengths {lengths}, but needs columns of one length")
@@ -87,7 +88,8 @@ def std_columns(values: Any, y: np.ndarray, names: Sequence[str]) -> np.ndarray:
     if validation.is_number(values):
         values = dict.fromkeys(names, values)
     if isinstance(values, Mapping):
-        values = {name: column(value) for name, value in (values or {names[0]: math.nan}).items()}
+        given = _by_name("std", values or {names[0]: math.nan}, names, 1)
+        values = {name: column(value) for name, value in given if value is not None}
     return _sound(columns("std", values, names, len(y)), y, names, " at sample {}")
 
 
@@ -106,8 +108,26 @@ def _sound(std: np.ndarray, y: np.ndarray, names: Sequence[str], where: str) -> 
     return np.ascontiguousarray(np.where(wrong, np.nan, std))
 
 
-def _by_name(what: str, values: Any, names: Sequence[str]) -> list[tuple[str, Any]]:
+def _by_name(what: str, values: Any, names: Sequence[str], axes: int) -> list[tuple[str, Any]]:
+    """`axes` is 1 for columns."""
+
+    def entries(key: str, value: Any, shape: tuple[int, ...]) -> list[Any]:
+        if not shape or value is None:
+            return [value] * math.prod(shape)
+        array = numbers(key, value)
+        if array.shape[axes:] == shape or (what == "std" and array.shape == shape):
+            flat = array.reshape(*array.shape[: -len(shape)], math.prod(shape))
+            return [entry if entry.ndim else float(entry) for entry in np.moveaxis(flat, -1, 0)]
+        if array.ndim <= axes and (what == "std" or math.prod(shape) == 1 or np.isnan(array).all()):
+            return [value] * math.prod(shape)
+        raise InputError(
+            f"{key} has shape {array.shape}, but must be {'samples x ' * axes}{' x '.join(map(str, shape))}"
+        )
+
     keys = list(values.keys())
+    if (known := vectors.groups(tuple(names))) and any(key in known for key in keys):
+        values = vectors.expanded(what, {key: values[key] for key in keys}, names, entries)
+        keys = list(values)
     validation.known(what, keys, names, _KINDS[what])
     for name in names:
         if what == "u" and name not in keys:

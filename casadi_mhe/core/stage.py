@@ -1,6 +1,6 @@
-"""The one place where RK4 and the filters become CasADi functions. Both engines build on it.
+"""The one place where the integrators and the filters become CasADi functions. Both engines build on it.
 
-A node's variables are z = (states, estimated parameters, filter states); the first two parts are the
+A node's variables are z = (states, estimated parameters, input noise, filter states); all but the last part are the
 estimate. The filter states are those *before* the node's own sample, so process noise enters only the
 estimate, and the filter states at the window's start can be taken from the filter on the measurements.
 """
@@ -13,101 +13,140 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ..spec import vectors
 from ..spec.filters import OutputFilter
 from ..spec.model import Model
 from ..support import validation
-from .steep import Steep
-
-# How far roots are smoothed: see steep.py.
-_REACH = 0.7  # steps; this keeps RK4 stable at zero
-_DISCRETE_REACH = 0.25  # where the map itself is unstable
-_RESOLUTION = 0.3  # of a sensor's std
+from .constraints import Constraints
+from .equations import Equations
+from .implicit import algebraic, blocks, collocation
+from .signals import Signals
+from .values import Slots
 
 
 class Stage:
     """Values, for the NLP to differentiate; and kernels, which return dense Jacobians too.
 
-    `present` is 1 for each output that was read at the sample, and `interval` is the time since the
-    sample before. `known` is the first `n_known` of a sample's `Values`: the `adjustable` parameters and, for
-    a model with roots, the sensors' noise and the limits of `sides`, which are the bounds as in `Slots`.
+    signals.py explains `signal` and `drive`; for most models both are just the inputs. `present` is 1 for each output
+    that was read at the sample, and `interval` is the time since the sample before. `known` is the first `n_known` of
+    a sample's `Values`.
     """
 
     def __init__(
-        self,
-        model: Model,
-        estimate: Sequence[str] = (),
-        filters: Sequence[OutputFilter] = (),
-        adjustable: Sequence[str] = (),
-        sides: Sequence[tuple[int, int]] = (),
-        noise_is_stated: bool = False,
+        self, model: Model, slots: Slots, signals: Signals, is_implicit: bool, filters: Sequence[OutputFilter] = ()
     ) -> None:
-        self._model = model
+        self._model, self.slots, self.signals, self.is_implicit = model, slots, signals, is_implicit
         self.filtered: list[tuple[OutputFilter, int]] = []  # the filter and output of each filtered channel
         for item in filters:
-            validation.known("a filter", item.outputs or (), model.output_names, "an output")
-            self.filtered += [(item, model.output_names.index(name)) for name in item.outputs or model.output_names]
+            outputs = vectors.expanded_names(item.outputs or model.output_names, model.output_names)
+            validation.known("a filter", outputs, model.output_names, "an output")
+            self.filtered += [(item, model.output_names.index(name)) for name in outputs]
         self.filter_start = np.array([value for item, _ in self.filtered for value in item._start()])
 
-        self._x = ca.SX.sym("x", len(model.states))
-        self._estimated = ca.SX.sym("p", len(estimate))
+        self._equations = Equations(model, slots, is_implicit)
+        self._known, self.under_root = self._equations.known, self._equations.under_root
+        self.n_known = self._known.numel()
+        self._x = ca.SX.sym("x", slots.n_states)
+        self._others = ca.SX.sym("others", len(slots.estimates) - slots.n_states + slots.n_noise)
         self._filter_state = ca.SX.sym("f", len(self.filter_start))
-        self._u = ca.SX.sym("u", len(model.inputs))
+        self._signal, self._drive = ca.SX.sym("signal", signals.width), ca.SX.sym("drive", signals.drive_width)
         self._present = ca.SX.sym("present", len(model.output_names))
         self._interval = ca.SX.sym("interval")
-        self._estimate = ca.vertcat(self._x, self._estimated)
+        self._estimate = ca.vertcat(self._x, self._others)
+        self._named, self._noise = ca.vertsplit(self._estimate, [0, len(slots.estimates), self._estimate.numel()])
         self._z = ca.vertcat(self._estimate, self._filter_state)
-        parameters, std, limits = (ca.SX.sym("known", len(part)) for part in (adjustable, model.output_names, sides))
-        # The other parameters enter as constants, so that CasADi folds them away.
-        symbols = dict(zip([*estimate, *adjustable], ca.vertcat(self._estimated, parameters).elements(), strict=True))
-        p = ca.vertcat(ca.SX(0, 1), *(symbols.get(name, value) for name, value in model.parameters.items()))
 
-        dynamics, outputs = (Steep(f, [self._x, self._u, p], self._estimate) for f in (model._dynamics, model._outputs))
-        inside = self._estimate.elements()
-        for (index, sign), limit in zip(sides, limits.elements(), strict=True):
-            inside[index] = (ca.fmax if sign > 0 else ca.fmin)(inside[index], limit)
-        reach = _DISCRETE_REACH if model.discrete else _REACH * self._interval
-        self._rates = dynamics.as_dynamics(self._x, reach, ca.vertcat(*inside))
-        self._y = outputs.as_outputs(_RESOLUTION * noise_is_stated * std, ca.vertcat(*inside))
-        self._known = ca.vertcat(parameters, *[std, limits] * bool(dynamics.roots or outputs.roots))
-        self.n_known = self._known.numel()
-        self.under_root = np.array([dynamics.depends_on(x) or outputs.depends_on(x) for x in self._x.elements()])
+    def _point(self, u: ca.SX, t: ca.SX, signal: ca.SX) -> list[ca.SX]:
+        """The arguments of the model's equations, with consistent algebraic states."""
+        a = algebraic.consistent(self._equations, self._named, self.signals.part(signal, "starts"), u, t)
+        return [self._named, a, u, t, self._known]
+
+    @cached_property
+    def _at_sample(self) -> list[ca.SX]:
+        return self._point(*self.signals.at_sample(self._signal, self._noise), self._signal)
+
+    @cached_property
+    def _at_start(self) -> list[ca.SX]:
+        return self._point(*self.signals.between(self._drive, self._noise), self._drive)
+
+    @cached_property
+    def _rates(self) -> ca.SX:
+        return self._equations.rates(*self._at_start, self._interval)
 
     @cached_property
     def _change(self) -> ca.SX:
-        """Of the states, over one RK4 step or one step of a discrete model."""
-        x, step, k1 = self._x, self._interval, self._rates
+        """Of the states, over one step."""
+        x, step, later = self._x, self._interval, self.signals.later
         if self._model.discrete:
-            return k1 - x
-        others = self._estimated, self._u, self._known, step
-        dynamics = ca.Function("dynamics", [x, *others], [k1])
-        k2 = dynamics(x + step / 2 * k1, *others)
-        k3 = dynamics(x + step / 2 * k2, *others)
-        k4 = dynamics(x + step * k3, *others)
+            return self._rates - x
+        if self.is_implicit:
+            a, elapsed = blocks.parts(self.slots.n_algebraics, 1)
+            point = self._named, a, *self.signals.between(later(self._drive, elapsed), self._noise), self._known
+            data = ca.vertcat(self._drive, self._known)
+            both = ca.vertcat(self._equations.rates(*point, 0), self._equations.residuals(*point))
+            system = ca.Function("system", [x, a, self._others, data, elapsed], [both])
+            return collocation.change(self._equations, system, [x, self._at_start[1], self._others], data, step)
+        k1, others = self._rates, (self._others, self._known, step)
+        dynamics = ca.Function("dynamics", [x, self._drive, *others], [k1])
+        k2 = dynamics(x + step / 2 * k1, later(self._drive, step / 2), *others)
+        k3 = dynamics(x + step / 2 * k2, later(self._drive, step / 2), *others)
+        k4 = dynamics(x + step * k3, later(self._drive, step), *others)
         return step / 6 * (k1 + 2 * (k2 + k3) + k4)
 
     @cached_property
     def flow(self) -> ca.Function:
-        """(estimate, u, known, step) -> the states after that step."""
+        """(estimate, drive, known, step) -> the states after that step."""
         following = self._rates if self._model.discrete else self._x + self._change
-        return _function("flow", [self._estimate, self._u, self._known, self._interval], [following])
+        return _function("flow", [self._estimate, self._drive, self._known, self._interval], [following])
+
+    def flowed(self, estimate: ca.SX, drive: ca.SX, known: ca.SX, step: ca.SX, count: int) -> ca.SX:
+        """The estimate after that many steps."""
+        for _ in range(count):
+            estimate = ca.vertcat(self.flow(estimate, drive, known, step), estimate[self.slots.n_states :, 0])
+            drive = self.signals.later(drive, step)
+        return estimate
+
+    def renewed(self, estimate: ca.SX) -> ca.SX:
+        """The estimate at the end of an interval, with the input noise moved on."""
+        named = self._named.numel()
+        return ca.vertcat(estimate[:named], self.signals.renewed(estimate[named:, 0]))
 
     def across(self, substeps: int, known: np.ndarray, dt: float) -> ca.Function:
-        """(estimate, u) -> the estimate one dt later."""
-        inputs = self._estimate, self._u
-        following = ca.vertcat(self.flow(*inputs, known, dt / substeps), self._estimated)
-        estimate, u = (ca.MX.sym("argument", part.numel()) for part in inputs)
-        end = ca.Function("substep", list(inputs), [following]).fold(substeps)(estimate, ca.repmat(u, 1, substeps))
-        return ca.Function("across", [estimate, u], [end])
+        """(estimate, signal, next signal) -> the estimate one dt later, before any renewal."""
+        size, step, pair = self._estimate.numel(), dt / substeps, ca.vertcat(self._estimate, self._drive)
+        following = self.flowed(self._estimate, self._drive, known, step, 1), self.signals.later(self._drive, step)
+        substep = ca.Function("substep", [pair], [ca.vertcat(*following)])
+        estimate, *signals = (ca.MX.sym("argument", part.numel()) for part in (self._estimate, *[self._signal] * 2))
+        end = substep.fold(substeps)(ca.vertcat(estimate, *self.signals.drive(signals[:1], signals[1:], 0, dt)))
+        return ca.Function("across", [estimate, *signals], [end[:size]])
 
     @cached_property
     def increment(self) -> ca.Function:
-        """The same less the states, of which single precision would lose a small one."""
-        return _function("increment", [self._estimate, self._u, self._known, self._interval], [self._change])
+        """As `flow`, less the states, of which single precision would lose a small one."""
+        return _function("increment", [self._estimate, self._drive, self._known, self._interval], [self._change])
 
     @cached_property
     def outputs(self) -> ca.Function:
-        """(estimate, u, known) -> y."""
-        return _function("outputs", [self._estimate, self._u, self._known], [self._y])
+        """(estimate, signal, known) -> y."""
+        y = self.signals.nearest(self._equations.outputs(*self._at_sample), self._signal)
+        return _function("outputs", [self._estimate, self._signal, self._known], [y])
+
+    @cached_property
+    def derived(self) -> ca.Function:
+        """(estimate, signal, known) -> the algebraic states, then the derived quantities."""
+        values = self._equations.derived(*self._at_sample)
+        return _function("derived", [self._estimate, self._signal, self._known], [values])
+
+    @cached_property
+    def derived_kernel(self) -> ca.Function:
+        """`derived` and its gradients, estimate x quantities."""
+        inputs = self.derived.sx_in()
+        values = self.derived(*inputs)
+        return _function("derived", inputs, [values, ca.jacobian(values, inputs[0]).T])
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        return Constraints(self.slots, self._equations, self.derived)
 
     @cached_property
     def filter(self) -> ca.Function:
@@ -129,10 +168,10 @@ class Stage:
 
     @cached_property
     def sense(self) -> ca.Function:
-        """(z, u, known, present, interval) -> channels (outputs, then filtered outputs), next filter states."""
-        y = self.outputs(self._estimate, self._u, self._known)
+        """(z, signal, known, present, interval) -> channels (outputs, then filtered outputs), next filter states."""
+        y = self.outputs(self._estimate, self._signal, self._known)
         following, filtered = self.filter(self._filter_state, y, self._present, self._interval)
-        inputs = [self._z, self._u, self._known, self._present, self._interval]
+        inputs = [self._z, self._signal, self._known, self._present, self._interval]
         return _function("sense", inputs, [ca.vertcat(y, filtered), following])
 
     @cached_property

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     WAITING = 16
     SOLVER_FAILED = 17
     MODEL_NOT_FINITE = 18
+    INTEGRATION_FAILED = 19
 
     @property
     def usable(self) -> bool:
@@ -49,6 +50,7 @@ _MESSAGES = {
     Status.WAITING: "A state with no guess has had no reading yet.",
     Status.SOLVER_FAILED: "The solve failed or the bounds cannot be met, so this is a prediction.",
     Status.MODEL_NOT_FINITE: "The model gave NaN or infinity, so this is the last finite prediction.",
+    Status.INTEGRATION_FAILED: "Radau could not cross the interval within max_steps, so this is the last prediction.",
 }
 
 

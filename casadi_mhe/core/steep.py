@@ -57,6 +57,14 @@ class Steep:
 
         return self._smoothed(width, inside)
 
+    def within(self, resolution: ca.SX, inside: ca.SX) -> ca.SX:
+        """`resolution` is the change in each unknown that does not matter."""
+
+        def width(argument: ca.SX, *_: ca.SX) -> ca.SX:
+            return ca.mtimes(ca.fabs(ca.jacobian(argument, self._unknowns)), resolution)
+
+        return self._smoothed(width, inside)
+
     def _smoothed(self, width: Callable[[ca.SX, ca.SX, ca.SX], ca.SX], inside: ca.SX) -> ca.SX:
         symbols, plain, smooth = ca.SX(0, 1), ca.SX(0, 1), ca.SX(0, 1)
         for root in self.roots:

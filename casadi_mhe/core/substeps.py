@@ -9,24 +9,34 @@ import numpy as np
 from ..support import limits
 from ..support.buffered import Buffered
 from .plan import Plan
+from .results import History
 from .values import Values
 
 NEGLIGIBLE = 3e-3  # of a state's change over a sample, however small its std
 _ENOUGH = 0.02  # the error over one sample, in std, that the advice aims for
 _TRIALS = 50
+_MANY = 32  # substeps; by then Radau is about as quick
 
 
-def advice(plan: Plan, values: Values, x: np.ndarray, std: np.ndarray, u: np.ndarray) -> str:
-    """From rows of estimates that were in doubt, and their inputs. `mhe_substeps_needed` is the same in C."""
+def remedy(substeps: int | None) -> str:
+    """For a step that is too coarse. None if no number of substeps will do."""
+    if substeps is None:
+        return "If the model is stiff, set integrator=Radau(); otherwise check it"
+    return f"Set substeps={substeps}" + ", or integrator=Radau() if the model is stiff" * (substeps >= _MANY)
+
+
+def advice(plan: Plan, values: Values, doubted: History, u: np.ndarray) -> str:
+    """From estimates that were in doubt, and their inputs. `mhe_substeps_needed` is the same in C."""
     flow, own = Buffered(plan.stage.flow), plan.settings.substeps
+    x, std = (np.pad(part, [(0, 0), (0, plan.n_noise)]) for part in (doubted.x, doubted.std))
+    signals, known, dt = plan.signals.table(u, doubted.t, values), values.vector[: plan.stage.n_known], plan.settings.dt
     rows = np.unique(np.r_[np.arange(min(len(x), _TRIALS // 5)), np.linspace(0, len(x) - 1, _TRIALS).astype(int)])
 
     def integrated(row: int, substeps: int) -> np.ndarray:
         point = x[row].copy()
-        for _ in range(substeps):
-            point[: plan.n_states] = flow(
-                point, u[row], values.vector[: plan.stage.n_known], plan.settings.dt / substeps
-            )[0]
+        for done in range(substeps):
+            drive = plan.signals.drive(signals[row], signals[row], done * dt / substeps, dt)
+            point[: plan.n_states] = flow(point, drive, known, dt / substeps)[0]
         return point
 
     def coarse_states(row: int, substeps: int) -> np.ndarray:
@@ -40,6 +50,6 @@ def advice(plan: Plan, values: Values, x: np.ndarray, std: np.ndarray, u: np.nda
         for row in rows:
             while needed < limits.SUBSTEPS and coarse_states(row, needed).any():
                 needed *= 2
-    names = [name for name, is_coarse in zip(plan.names, coarse, strict=True) if is_coarse] or plan.model.states
-    remedy = f"Set substeps={needed}" if needed <= limits.SUBSTEPS else "Shorten dt, or check the model"
-    return f"An RK4 step of {plan.settings.dt / own:g} is too coarse for {', '.join(names)}. {remedy}."
+    names = [name for name, is_coarse in zip(plan.names, coarse, strict=False) if is_coarse] or plan.model.states
+    cure = remedy(needed if needed <= limits.SUBSTEPS else None)
+    return f"An RK4 step of {dt / own:g} is too coarse for {', '.join(names)}. {cure}."

@@ -10,8 +10,15 @@ from typing import Any
 import numpy as np
 
 from ..spec import settings as rules
+from ..spec import vectors
 from ..support import validation
 from ..support.errors import InputError
+
+
+def slices(**sizes: int) -> dict[str, slice]:
+    """Of parts that follow one another."""
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -25,23 +32,40 @@ class Slots:
     n_states: int
     has_sensor_noise: bool
     has_process_noise: bool
+    derived: tuple[str, ...] = ()
+    constraints: tuple[tuple[int, int], ...] = ()  # as `sides`, of those; equalities are first, with the sign 0
+    noisy_inputs: tuple[str, ...] = ()
+    n_noise: int = 0  # the input noise that follows the named estimates: see signals.py
+    n_algebraics: int = 0
+    has_numerics: bool = False  # Radau's tolerance and cap, and the estimates' typical sizes
 
     @cached_property
-    def parts(self) -> list[slice]:
-        """The known parameters, measurement_std, the bounds' limits and process_std: the order of mhe_types.h."""
-        ends = np.cumsum([0, *map(len, (self.parameters, self.outputs, self.sides, self.estimates))]).tolist()
-        return [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
+    def parts(self) -> dict[str, slice]:
+        """In the order of mhe_types.h."""
+        return slices(
+            parameters=len(self.parameters),
+            measurement_std=len(self.outputs),
+            limits=len(self.sides),
+            process_std=len(self.estimates) + self.n_noise,
+            constraint_limits=len(self.constraints),
+            input_std=len(self.noisy_inputs),
+            numerics=2 * self.has_numerics,
+            typical=len(self.estimates) * self.has_numerics,
+            guess=self.n_algebraics,
+        )
 
 
 class Values:
     def __init__(self, slots: Slots, vector: Sequence[float] | np.ndarray) -> None:
-        self.slots, self.vector = slots, np.array(vector, dtype=float).reshape(slots.parts[-1].stop)
-        self.parameters, self.measurement_std, self.limits, self.process_std = (self.vector[p] for p in slots.parts)
+        self.slots, self.vector = slots, np.array(vector, dtype=float).reshape(slots.parts["guess"].stop)
+        parts = [self.vector[part] for part in slots.parts.values()]
+        self.parameters, self.measurement_std, self.limits, self.process_std, self.constraint_limits = parts[:5]
+        self.input_std, self.numerics, self.typical, self.guess = parts[5:]
 
     @cached_property
     def bounds(self) -> np.ndarray:
         """The lower and the upper bound of each estimate."""
-        bounds = np.full((2, len(self.slots.estimates)), [[-np.inf], [np.inf]])
+        bounds = np.full((2, len(self.process_std)), [[-np.inf], [np.inf]])
         for (index, sign), limit in zip(self.slots.sides, self.limits, strict=True):
             bounds[int(sign < 0), index] = limit
         return bounds
@@ -57,7 +81,7 @@ class Values:
         np.copyto(values.measurement_std, std, where=~np.isnan(std))
         return values
 
-    def updated(self, measurement_std: Any, process_std: Any, bounds: Any, parameters: Any) -> Values:
+    def updated(self, measurement_std: Any, process_std: Any, input_std: Any, bounds: Any, parameters: Any) -> Values:
         """What `Estimator.update` asks for, checked by the rules of `Settings`."""
         new, slots = Values(self.slots, self.vector), self.slots
         if (sensor := rules.spread("measurement_std", measurement_std, validation.positive)) is not None:
@@ -67,23 +91,39 @@ class Values:
             _require(slots.has_process_noise, "process_std", ", where zero will do")
             process = _by_name(process, slots.estimates[: slots.n_states])
             _assign("process_std", new.process_std, process, slots.estimates, "a state or an estimated parameter")
+        if (noise := rules.spread("input_std", input_std, validation.non_negative)) is not None:
+            _require(bool(slots.noisy_inputs), "input_std", ", where zero will do")
+            _assign("input_std", new.input_std, noise, slots.noisy_inputs, "an input with input_std in the settings")
         if bounds is not None:
             new._assign_limits(validation.by_name("bounds", bounds, rules.bound))
         if parameters is not None:
-            known = validation.by_name("parameters", parameters, validation.finite)
+            known = validation.by_name("parameters", parameters, vectors.each(validation.finite))
+            known = vectors.expanded("parameters", known, (*slots.estimates, *slots.parameters))
             for name in known.keys() & slots.estimates[slots.n_states :]:
                 raise InputError(f"parameters names {name!r}, which is estimated: only a known one can be set")
             _assign("parameters", new.parameters, known, slots.parameters, "a known parameter")
         return new
 
-    def _assign_limits(self, bounds: Mapping[str, tuple[float | None, float | None]]) -> None:
-        validation.known("bounds", bounds, self.slots.estimates, "a state or an estimated parameter")
+    def _assign_limits(self, bounds: Mapping[str, Any]) -> None:
+        slots = self.slots
+        bounds = rules.expanded_bounds(bounds, slots.estimates, slots.derived)
+        validation.known("bounds", bounds, (*slots.estimates, *slots.derived), bounded_kinds(slots.derived))
         for name, pair in bounds.items():
+            is_derived = name in slots.derived
+            index = (slots.derived if is_derived else slots.estimates).index(name)
+            sides, limits = (slots.constraints, self.constraint_limits) if is_derived else (slots.sides, self.limits)
+            if ((index, 0) in sides) != is_equality(pair):
+                raise InputError(
+                    f"bounds[{name!r}] is {pair}, but a running estimator cannot make or undo an equality: "
+                    "give equal sides both here and in the settings, or in neither"
+                )
+            if is_equality(pair):
+                limits[sides.index((index, 0))] = pair[0]
+                continue
             for word, sign, limit in zip(("lower", "upper"), (1, -1), pair, strict=True):
-                side = self.slots.estimates.index(name), sign
-                if limit is not None and side in self.slots.sides:
-                    self.limits[self.slots.sides.index(side)] = limit
-                elif limit is not None or side in self.slots.sides:
+                if limit is not None and (index, sign) in sides:
+                    limits[sides.index((index, sign))] = limit
+                elif limit is not None or (index, sign) in sides:
                     change, advice = (
                         ("remove", "Move it far away instead")
                         if limit is None
@@ -93,6 +133,14 @@ class Values:
                         f"bounds[{name!r}] is {pair}, but a running estimator cannot {change} the {word} bound. "
                         f"{advice}"
                     )
+
+
+def is_equality(pair: tuple[float | None, float | None]) -> bool:
+    return pair[0] is not None and pair[0] == pair[1]
+
+
+def bounded_kinds(derived: Sequence[str]) -> str:
+    return "a state, an estimated parameter or a derived quantity" if derived else "a state or an estimated parameter"
 
 
 def _require(exists: bool, what: str, hint: str) -> None:
@@ -105,6 +153,6 @@ def _by_name(given: Mapping[str, float] | float, names: Sequence[str]) -> Mappin
 
 
 def _assign(what: str, target: np.ndarray, given: Mapping[str, float] | float, names: Sequence[str], kind: str) -> None:
-    named = _by_name(given, names)
+    named = vectors.expanded(what, _by_name(given, names), names)
     validation.known(what, named, names, kind)
     target[[names.index(name) for name in named]] = list(named.values())

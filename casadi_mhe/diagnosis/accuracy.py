@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.plan import Plan
+from ..core.substeps import remedy
 from ..study.problem import Problem
 from ..study.recording import Log
 from ..support import limits
@@ -48,9 +49,9 @@ def refine(problem: Problem, plan: Plan, log: Log | None) -> tuple[Trajectory, F
             names = tuple(name for name, error in zip(plan.names, errors, strict=True) if error >= min(1, errors.max()))
             step = plan.settings.dt / plan.settings.substeps
             return path, Finding(
-                "step", names, f"An RK4 step of {step:g} is too coarse for {listed(names)}. Set substeps={substeps}."
+                "step", names, f"An RK4 step of {step:g} is too coarse for {listed(names)}. {remedy(substeps)}."
             )
     raise InputError(
         f"the model does not stay finite and accurate from its starting state even with {limits.SUBSTEPS} substeps. "
-        "Check its equations and the guess; if it is stiff, shorten dt"
+        "Check its equations and the guess; if it is stiff, set integrator=Radau()"
     )

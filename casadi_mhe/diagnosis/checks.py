@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ..core.plan import Plan
 from ..study.problem import Problem
 from ..study.recording import Log
+from ..study.simulation import remedy_for
 from ..support import validation
 from ..support.errors import InputError
 from .accuracy import is_accurate, refine
@@ -19,14 +22,16 @@ def check(problem: Problem, log: Log | None = None) -> list[Finding]:
     A log supplies the inputs of that run.
     """
     validation.instance("problem", problem, Problem, "a Problem")
-    plan = Plan(problem.model, problem.settings)
+    plan = Plan(problem.model, replace(problem.settings, input_std=None))
     try:
         path = Trajectory(problem, plan, log, plan.settings.substeps)
     except InputError:
         path = None
-    if plan.model.discrete:
+    if not plan.has_fixed_steps:
         if path is None:
-            raise InputError("the model does not stay finite from its starting state, so it cannot be checked")
+            raise InputError(
+                f"the model does not stay finite from its starting state, so it cannot be checked: {remedy_for(plan)}"
+            )
         return list(blind_spots(plan, path))
     if path is None or not is_accurate(plan, path, plan.settings.substeps):
         path, finding = refine(problem, plan, log)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.constraints import PIN, SLACK
 from ..core.plan import Plan
 from ..study.problem import Problem
 from ..study.recording import Log
@@ -23,40 +24,48 @@ class Trajectory:
         model, scenario = plan.model, problem.scenario if log is None else None
         self.is_noisy = plan.noise_is_stated and (scenario is None or scenario.measurement_std != 0)
         if scenario:
-            initial, (u, parameters) = scenario.initial, signals_of(model, scenario, _times(plan, scenario.duration))
+            t = _times(plan, scenario.duration)
+            initial, (u, parameters) = scenario.initial, signals_of(model, scenario, t)
         else:
-            initial, u = {**model.parameters, **_start(plan, log)}, _inputs(plan, log)
+            initial, (t, u) = {**model.parameters, **_start(plan, log)}, _inputs(plan, log)
             parameters = np.broadcast_to([initial[name] for name in model.parameters], (len(u), len(model.parameters)))
-        truth, y = play(plan, substeps, initial, u, parameters, np.broadcast_to(0.0, (len(u), plan.n_states)))
-        count = int(np.append((np.abs(truth) < 1e100).all(axis=1) & np.isfinite(y).all(axis=1), False).argmin())
+        truth, y = play(plan, substeps, initial, t, u, parameters, np.broadcast_to(0.0, (len(u), plan.n_states)))
+        names = [*model.states, *model.parameters, *model.algebraics]
+        is_finite = (np.abs(truth[:, : len(names)]) < 1e100).all(axis=1) & np.isfinite(y).all(axis=1)
+        count = int(np.append(is_finite, False).argmin())
         if count < min(len(u), max(_LONG_ENOUGH, 2 * plan.span + 3)):
             raise InputError("the model does not stay finite")
-        self.u, self.y, self.substeps = u[:count], y[:count], substeps
-        self.estimates = truth[:count, [[*model.states, *model.parameters].index(name) for name in plan.names]]
+        self.u, self.y, self.substeps = plan.signals.table(u, t, plan.values)[:count], y[:count], substeps
+        self.u[:, plan.signals.parts["starts"]] = truth[:count, len(names) - len(model.algebraics) : len(names)]
+        self._next_u = np.vstack([self.u[1:], self.u[-1:]])
+        self.estimates = truth[:count, [names.index(name) for name in plan.names]]
         size = np.maximum(np.abs(self.estimates).max(axis=0), np.abs(plan.guess))
         self.scale = np.where(size > 0, size, 1.0)
         self._plan, self._flow = plan, Buffered(plan.stage.flow_kernel)
         self._sense, self._filter_flow = Buffered(plan.stage.sense_kernel), Buffered(plan.stage.filter_flow_kernel)
+        self._constraints = Buffered(plan.stage.constraints.rows) if plan.n_equalities else None
 
     def steps(self, substeps: int) -> np.ndarray:
         """Every estimate, one sample later."""
-        plan = self._plan
-        return over_rows(plan.stage.across(substeps, plan.known, plan.settings.dt), self.estimates, self.u)[0]
+        across = self._plan.stage.across(substeps, self._plan.known, self._plan.settings.dt)
+        return over_rows(across, self.estimates, self.u, self._next_u)[0]
 
     def step(self, index: int, substeps: int) -> tuple[np.ndarray, np.ndarray]:
         """The estimate one sample later, and its Jacobian."""
         states, estimate = self._plan.n_states, self.estimates[index].copy()
-        total = np.eye(len(estimate))
+        total, dt = np.eye(len(estimate)), self._plan.settings.dt
         with np.errstate(all="ignore"):
-            for _ in range(substeps):
-                estimate[:states], jacobian = self._flow(
-                    estimate, self.u[index], self._plan.known, self._plan.settings.dt / substeps
-                )
+            for done in range(substeps):
+                drive = self._plan.signals.drive(self.u[index], self._next_u[index], done * dt / substeps, dt)
+                estimate[:states], jacobian = self._flow(estimate, drive, self._plan.known, dt / substeps)
                 total[:states] = jacobian.reshape(-1, states).T @ total
         return estimate, total
 
     def linearised(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each of those samples, the transition of z and the gradients of the channels over their noise."""
+        """For each of those samples, the transition of z and the gradients of the channels over their noise.
+
+        An equality counts as a further, very good channel.
+        """
         plan, samples = self._plan, range(start, min(stop, len(self.estimates)))
         sense, filter_flow, count, noise = (
             self._sense,
@@ -65,11 +74,16 @@ class Trajectory:
             plan.channel_std(plan.output_std),
         )
         transitions = np.zeros((count, plan.n_variables, plan.n_variables))
-        gradients = np.empty((count, plan.n_channels, plan.n_variables))
+        gradients = np.zeros((count, plan.n_channels + plan.n_equalities, plan.n_variables))
         filters = plan.stage.filter_start
         for row, index in enumerate(samples):
             arguments = np.append(self.estimates[index], filters), self.u[index], plan.known, 1.0, plan.settings.dt
-            gradients[row] = sense(*arguments)[1].reshape(plan.n_channels, -1) / noise[:, None]
+            gradients[row, : plan.n_channels] = sense(*arguments)[1].reshape(plan.n_channels, -1) / noise[:, None]
+            if self._constraints:
+                rows = self._constraints(self.estimates[index], self.u[index], plan.known)[1].reshape(
+                    -1, plan.n_estimates
+                )
+                gradients[row, plan.n_channels :, : plan.n_estimates] = PIN / SLACK * rows[: plan.n_equalities]
             transitions[row, : plan.n_estimates, : plan.n_estimates] = self.step(index, self.substeps)[1]
             if plan.n_filter_states:
                 filters, jacobian = filter_flow(*arguments)
@@ -90,10 +104,13 @@ def _start(plan: Plan, log: Log | None) -> dict[str, float]:
     return dict(zip(plan.names, plan.values.clip(start).tolist(), strict=True))
 
 
-def _inputs(plan: Plan, log: Log | None) -> np.ndarray:
+def _inputs(plan: Plan, log: Log | None) -> tuple[np.ndarray, np.ndarray]:
+    """Times that are dt apart, and the inputs there."""
     dt = plan.settings.dt
     if not log:
-        steps, index = _times(plan, dt * max(200, 4 * plan.span))[:, None] / dt, np.arange(plan.n_inputs)
-        return 0.6 + 0.25 * np.sin(steps / (5 + index)) + 0.25 * np.sin(steps / (23 + 3 * index))
+        times, index = _times(plan, dt * max(200, 4 * plan.span)), np.arange(plan.n_inputs)
+        steps = times[:, None] / dt
+        return times, 0.6 + 0.25 * np.sin(steps / (5 + index)) + 0.25 * np.sin(steps / (23 + 3 * index))
     t = np.cumsum(np.minimum(np.diff(log.t, prepend=log.t[0]), _LONGEST_GAP * dt))
-    return np.reshape(log.u, (len(t), plan.n_inputs))[np.searchsorted(t, _times(plan, t[-1]) + dt / 2) - 1]
+    times = _times(plan, t[-1])
+    return log.t[0] + times, np.reshape(log.u, (len(t), plan.n_inputs))[np.searchsorted(t, times + dt / 2) - 1]

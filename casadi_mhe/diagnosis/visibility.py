@@ -110,10 +110,11 @@ def _not_learnt(plan: Plan, path: Trajectory) -> tuple[str, ...]:
     # The joint root of (present estimate, first estimate over its prior std), through a Kalman filter.
     root = np.vstack([np.diag(plan.prior_std), np.eye(size)])
     noise, response = np.vstack([np.diag(plan.process_std), np.zeros((size, size))]), np.diag(plan.prior_std)
+    rows = np.r_[: plan.n_outputs, plan.n_channels : plan.n_channels + plan.n_equalities]
     for start in range(0, len(path.y), _PART):
         transitions, gradients = path.linearised(start, start + _PART)
         for index, transition in enumerate(transitions[:, :size, :size]):
-            for row in gradients[index, : plan.n_outputs, :size] if (start + index) % plan.settings.stride == 0 else ():
+            for row in gradients[index, rows, :size] if (start + index) % plan.settings.stride == 0 else ():
                 spread = row @ root[:size]
                 variance = 1 + spread @ spread
                 root = root - np.outer(root @ spread, spread) / (variance + math.sqrt(variance))

@@ -19,7 +19,7 @@ _LIBRARIES = {"ipopt": ["ipopt"], "fatrop": ["fatrop", "blasfeo"], "sqp": []}
 
 
 def window_files(problem: Problem, plan: Plan, prefix: str) -> dict[str, str]:
-    for function in (plan.stage.flow, plan.stage.sense):
+    for function in (plan.stage.flow, plan.stage.sense, plan.stage.derived):
         refuse_unexportable(function)
     function, settings = window_function(plan), plan.settings
     generator = ca.CodeGenerator("mhe_generated", {"with_export": False})
@@ -31,7 +31,7 @@ def window_files(problem: Problem, plan: Plan, prefix: str) -> dict[str, str]:
         "libraries": " ".join(libraries),
         "link_flags": " ".join(f"-l{name}" for name in libraries),
         "needs": f"the libraries {' and '.join(libraries)} from CasADi's Python package" if libraries else "only libm",
-        "n_estimates": plan.n_estimates,
+        "n_estimates": plan.n_named,
         "n_inputs": plan.n_inputs,
         "n_outputs": plan.n_outputs,
         "n_filter_states": plan.n_filter_states,
@@ -44,7 +44,7 @@ def window_files(problem: Problem, plan: Plan, prefix: str) -> dict[str, str]:
         "n_integers": max(1, function.sz_iw()),
         "n_reals": max(1, function.sz_w()),
         "tolerance": ctext.real(max(1e-6, settings.solver.tolerance)),
-        "prior_std": ctext.reals(plan.prior_std),
+        "prior_std": ctext.reals(plan.prior_std[: plan.n_named]),
         "filter_start": ctext.reals(plan.stage.filter_start),
         "samples": ctext.reals(_example_samples(problem, plan)),
     }

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+from ..spec import vectors
 from ..support import validation
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -21,8 +23,8 @@ CHOICES = {
 @dataclass(frozen=True, kw_only=True)
 class Options:
     time: str | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
-    std: Mapping[str, str] = field(default_factory=dict)
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    std: Mapping[str, Any] = field(default_factory=dict)
     missing: Sequence[str | float] = ()
     encoding: str | None = None
     sheet: str | None = None
@@ -40,8 +42,8 @@ class Options:
         validation.assign(
             self,
             time=None if self.time is None else str(self.time),
-            columns=validation.by_name("columns", self.columns, lambda _, column: str(column)),
-            std=validation.by_name("std", self.std, lambda _, column: str(column)),
+            columns=validation.by_name("columns", self.columns, vectors.each(lambda _, column: str(column))),
+            std=validation.by_name("std", self.std, vectors.each(lambda _, column: str(column))),
             missing=validation.sequence("missing", self.missing, "[-200]"),
         )
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.clock import LEEWAY
 from ..core.samples import INFINITE_READING, is_bad_std
+from ..spec import vectors
 from ..study.problem import Problem
 from ..study.recording import Log
 from ..support import validation
@@ -30,7 +31,12 @@ def read_log(path: PathLike, problem: Problem, **options: Any) -> Log:
     validation.known("read_log", options, [item.name for item in dataclasses.fields(Options)], "an option")
     choices, model, dt, source = Options(**options), problem.model, problem.settings.dt, str(path)
     required = [*model.output_names, *model.inputs]
-    scored = [name for name in (*model.states, *model.parameters) if name not in required]
+    scored = [name for name in (*model.states, *model.parameters, *model.derived_names) if name not in required]
+    choices = dataclasses.replace(
+        choices,
+        columns=vectors.expanded("columns", choices.columns, [*required, *scored], vectors.columns),
+        std=vectors.expanded("std", choices.std, model.output_names),
+    )
     validation.known("columns", choices.columns, [*required, *scored], "a name of the model")
     validation.known("std", choices.std, model.output_names, "an output")
     labels = {name: [name, *filter(None, [problem.columns.get(name)])] for name in (*required, *scored)}

@@ -74,11 +74,10 @@ def _spell(character: str) -> str:
     )
 
 
-def index_enums(
-    estimates: Sequence[str], inputs: Sequence[str], outputs: Sequence[str], parameters: Sequence[str] = ()
-) -> str:
+def index_enums(*groups: Sequence[str]) -> str:
+    """For the estimates, inputs and outputs, and then any parameters and derived quantities."""
     blocks = []
-    for letter, names in (("X", estimates), ("U", inputs), ("Y", outputs), ("P", parameters)):
+    for letter, names in zip("XUYPD", groups, strict=False):
         entries = [f"    MHE_{letter}_{tail} = {index}" for index, tail in enumerate(identifiers(names))]
         if entries:
             blocks.append("enum {\n" + ",\n".join(entries) + "\n};")

@@ -18,9 +18,11 @@ _NOT_EMBEDDABLE = {
     ca.OP_PRINTME: "printme, which prints",
     ca.OP_ERFINV: "erfinv, which C's maths library lacks",
 }
+_ROOT_FINDERS = ("Newton", "KinsolInterface", "ImplicitToNlp", "Bisection")  # all but "fast_newton", which can become C
 
 
-def model_source(stage: Stage, single: bool) -> str:
+def model_sources(stage: Stage, single: bool) -> dict[str, str]:
+    """In single precision, a second file has the kernels that need double: for the time, or to solve an equation."""
     kernels = {
         "flow": stage.increment_kernel if single else stage.flow_kernel,
         "step": stage.increment if single else stage.flow,
@@ -29,15 +31,36 @@ def model_source(stage: Stage, single: bool) -> str:
         "filter": stage.filter,
         "filter_slopes": stage.filter_slopes,
     }
+    constraints: dict[str, ca.Function] = {}
+    if stage.slots.derived:
+        kernels["derive"] = stage.derived_kernel
+    if stage.slots.constraints:
+        constraints = {"constraints": stage.constraints.rows, "correction": stage.constraints.correction}
+        if stage.constraints.n_equalities:
+            constraints |= {"slack": stage.constraints.slack, "tangent": stage.constraints.tangent}
+    if not single:
+        return {"mhe_model.c": _source("mhe_kernel", kernels | constraints)}
+    precise = {name: kernel for name, kernel in kernels.items() if _needs_double(stage, name, kernel)} | constraints
+    plain = {name: kernel for name, kernel in kernels.items() if name not in precise}
+    files = {"mhe_model.c": _source("mhe_kernel", plain, single=True)}
+    return files | ({"mhe_model_double.c": _source("mhe_double", precise, converts=True)} if precise else {})
+
+
+def _needs_double(stage: Stage, name: str, kernel: ca.Function) -> bool:
+    takes_time = stage.signals.is_timed and name not in ("filter", "filter_slopes")
+    return takes_time or any(called.name() == "opaque" for called in kernel.find_functions())
+
+
+def _source(prefix: str, kernels: dict[str, ca.Function], single: bool = False, converts: bool = False) -> str:
     options = {"with_export": False, "casadi_real": "float" if single else "double", "casadi_int": "int"}
-    generator = ca.CodeGenerator("mhe_kernel", options)
+    generator = ca.CodeGenerator(prefix, options)
     wrappers = []
     for name, kernel in kernels.items():
         refuse_unexportable(kernel)
         inputs = kernel.sx_in()
         function = ca.Function(f"mhe_kernel_{name}", inputs, kernel.call(inputs))
         generator.add(function)
-        wrappers.append(_wrapper(name, function))
+        wrappers.append(_wrapper(name, function, converts))
     code = generator.dump()
     if single:  # otherwise each call would go through double precision, in software on a small chip
         code = re.sub(rf"\b({_LIBM})\(", r"\1f(", code)
@@ -49,6 +72,11 @@ def refuse_unexportable(function: ca.Function) -> None:
         if function.instruction_id(index) in _NOT_EMBEDDABLE:
             raise InputError(f"the model cannot become C: it uses {_NOT_EMBEDDABLE[function.instruction_id(index)]}")
     for called in function.find_functions():
+        if called.class_name() in _ROOT_FINDERS:
+            raise InputError(
+                f"the model cannot become C: it calls the casadi.rootfinder {called.name()!r}. Name its unknowns in "
+                "Model(algebraics=...) and give their equations, or use the solver Ipopt()"
+            )
         if called.class_name() in ("CallbackInternal", "External") or called.is_a("OracleFunction", True):
             raise InputError(
                 f"the model cannot become C: it calls {called.name()!r}, which is not made of CasADi expressions. "
@@ -56,19 +84,24 @@ def refuse_unexportable(function: ca.Function) -> None:
             )
 
 
-def _wrapper(name: str, function: ca.Function) -> str:
-    inputs = [f"in{index}" for index in range(function.n_in())]
-    outputs = [f"out{index}" for index in range(function.n_out())]
-    parameters = [f"const casadi_real *{item}" for item in inputs] + [f"casadi_real *{item}" for item in outputs]
+def _wrapper(name: str, function: ca.Function, converts: bool) -> str:
+    """One that `converts` takes and returns floats."""
+    inputs = {f"in{index}": function.nnz_in(index) for index in range(function.n_in())}
+    outputs = {f"out{index}": function.nnz_out(index) for index in range(function.n_out())}
+    real, copy = ("float", "_copy") if converts else ("casadi_real", "")
+    parameters = [f"const {real} *{item}" for item in inputs] + [f"{real} *{item}" for item in outputs]
     # Without calls to other functions the kernel keeps its work in local variables.
-    calls = bool(function.find_functions())
+    calls, loop = bool(function.find_functions()), "for (int i = 0; i < {}; ++i) {}[i] = ({}){}[i];"
     return ctext.template(
         __package__,
-        "wrapper.c.in",
+        "converting_wrapper.c.in" if converts else "wrapper.c.in",
         name=name,
         parameters=", ".join(parameters),
-        inputs=", ".join(inputs),
-        outputs=", ".join(outputs),
+        inputs=", ".join(item + copy for item in inputs),
+        outputs=", ".join(item + copy for item in outputs),
+        copies=", ".join(f"{item}{copy}[{max(size, 1)}] = {{0}}" for item, size in (inputs | outputs).items()),
+        before="\n    ".join(loop.format(size, item + copy, "double", item) for item, size in inputs.items()),
+        after="\n    ".join(loop.format(size, item, "float", item + copy) for item, size in outputs.items()),
         n_arguments=function.sz_arg(),
         n_results=function.sz_res(),
         n_reals=max(1, function.sz_w() * calls),

@@ -25,6 +25,8 @@ def lanes_source(plan: Plan) -> str | None:
     kernel, settings = plan.stage.flow_kernel, plan.settings
     if settings.stride * settings.substeps > 1 or settings.filters or kernel.n_instructions() not in _WORTHWHILE:
         return None
+    if plan.signals.spans or not plan.signals.is_plain:
+        return None
     angles: dict[int, str] = {}
     statements = [_statement(kernel, index, angles) for index in range(kernel.n_instructions())]
     if None in statements:

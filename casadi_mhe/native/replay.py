@@ -20,7 +20,7 @@ from .sources import engine_sources, shipped
 
 
 def replay(plan: Plan, single: bool, y: Any, u: Any, t: Any, std: Any) -> History:
-    model, layout = plan.model, Layout(plan.names, plan.model.output_names)
+    model, layout = plan.model, Layout(plan.model, plan.names)
     readings = samples.columns("y", y, model.output_names)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Remark)
@@ -29,7 +29,7 @@ def replay(plan: Plan, single: bool, y: Any, u: Any, t: Any, std: Any) -> Histor
     std = samples.std_columns(std, readings, model.output_names) if std is not None and plan.noise_is_stated else None
 
     files = {**engine_sources(plan, single), "host.c": shipped("host.c")}
-    library = load_library(files, {"host.c": ["-O1"], "mhe_model.c": ["-O1"]})
+    library = load_library(files, {name: ["-O1"] for name in files if name.startswith(("host", "mhe_model"))})
     library.host_block_size.restype = ctypes.c_int64
     block, rows = np.zeros(library.host_block_size() // 8), np.full((len(table), layout.width), np.inf)
     library.host_init(pointer(block), None)

@@ -9,10 +9,11 @@ from importlib import resources
 import numpy as np
 
 from ..core.plan import Plan
+from ..core.signals import TIME_PARTS
 from ..support import limits
 from ..support.errors import InputError
 from . import ctext
-from .kernels import model_source
+from .kernels import model_sources
 from .state import leaves, settings_record
 
 
@@ -27,11 +28,11 @@ def engine_sources(plan: Plan, single: bool = False, with_values: bool = True) -
         _refuse_out_of_range(plan)
     names = sorted(item.name for item in (resources.files(__package__) / "c").iterdir())
     files = {name: shipped(name) for name in names if name.startswith("mhe")}
-    files["mhe_model.c"] = model_source(plan.stage, single)
+    files |= (kernels := model_sources(plan.stage, single))
     files["mhe_config.c"] = _tables(plan, single, with_values)
     dt = plan.settings.dt if with_values else 0.0
     # A snapshot holds the engine's own structs, so it fits only the same model, settings and layout.
-    identity = files["mhe_types.h"] + files["mhe_model.c"] + files["mhe_config.c"] + _header(plan, single, dt, 0)
+    identity = "".join([files["mhe_types.h"], *kernels.values(), files["mhe_config.c"], _header(plan, single, dt, 0)])
     files["mhe_config.h"] = _header(plan, single, dt, zlib.crc32(identity.encode()))
     return files
 
@@ -41,6 +42,17 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
     counts = {
         "SINGLE_PRECISION": single,
         "DISCRETE": plan.model.discrete,
+        "IMPLICIT": plan.integrator is not None,
+        "FIXED_STEPS": plan.has_fixed_steps,
+        "SPANS": plan.signals.spans,
+        "N_NOISY_INPUTS": len(plan.signals.noisy),
+        "N_NOISE": plan.n_noise,
+        "N_TIME_PARTS": TIME_PARTS * plan.signals.is_timed,
+        "N_WRAPPED": len(plan.signals.wrapped),
+        "N_ALGEBRAICS": len(plan.model.algebraics),
+        "N_NUMERICS": len(plan.values.numerics) + len(plan.values.typical),
+        "N_CONSTRAINTS": plan.n_constraints,
+        "N_EQUALITIES": plan.n_equalities,
         "N_KNOWN": plan.stage.n_known,
         "N_FILTER_STATES": plan.n_filter_states,
         "N_CHANNELS": plan.n_channels,
@@ -63,7 +75,8 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
         "mhe_config.h.in",
         real="float" if single else "double",
         n_states=plan.n_states,
-        n_estimates=plan.n_estimates,
+        n_estimates=plan.n_named,
+        n_derived=plan.n_derived,
         n_inputs=plan.n_inputs,
         n_outputs=plan.n_outputs,
         n_parameters=len(plan.adjustable),
@@ -77,7 +90,8 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
 
 def _names(plan: Plan) -> dict[str, Sequence[str]]:
     model = plan.model
-    return {"estimate": plan.names, "input": model.inputs, "output": model.output_names, "parameter": plan.adjustable}
+    groups = plan.names, model.inputs, model.output_names, plan.adjustable, model.derived_names
+    return dict(zip(("estimate", "input", "output", "parameter", "derived"), groups, strict=True))
 
 
 def _tables(plan: Plan, single: bool, with_values: bool) -> str:
@@ -91,8 +105,14 @@ def _tables(plan: Plan, single: bool, with_values: bool) -> str:
     structure = {
         "measured_by": ctext.array(plan.measured_by),
         "channel_output": ctext.array(plan.channel_output),
-        "bound": ctext.array(f"{{{index}, {sign}}}" for index, sign in plan.values.slots.sides or [(0, 0)]),
+        "bound": ctext.array(f"{{{index}, {sign}}}" for index, sign in plan.sides + plan.slots.constraints or [(0, 0)]),
     }
+    if plan.signals.noisy:
+        structure["noisy_input"] = ctext.array(plan.signals.noisy)
+    if plan.n_equalities:
+        structure["in_equality"] = ctext.array(plan.in_equality.astype(int))
+    if plan.signals.wrapped:
+        structure["period"] = ctext.reals(plan.periods, single)
     settings = leaves(settings_record(plan)) if with_values else {"dt": np.zeros(())}
     return ctext.template(
         __package__,
@@ -104,7 +124,7 @@ def _tables(plan: Plan, single: bool, with_values: bool) -> str:
 
 
 def _refuse_oversized(plan: Plan) -> None:
-    size, rows = plan.n_variables, plan.n_channels + len(plan.values.limits)
+    size, rows = plan.n_variables, plan.n_channels + len(plan.sides) + 2 * plan.n_constraints
     needed = 8 * plan.settings.horizon * (3 * size * size + 3 * size * rows + 12 * size)
     needed += 8 * plan.history * len(plan.values.vector)
     if needed > limits.WORKSPACE_BYTES:
@@ -120,6 +140,7 @@ def _refuse_out_of_range(plan: Plan) -> None:
         "prior_std": (plan.names, plan.prior_std, 1e-15),
         "process_std": (plan.names, plan.process_std, 1e-15),
         "measurement_std": (plan.model.output_names, plan.output_std, 1e-15),
+        "input_std": (plan.slots.noisy_inputs, plan.values.input_std, 1e-15),
         "guess": (plan.names, plan.guess, 0.0),
         "the lower bound": (plan.names, plan.lower, 0.0),
         "the upper bound": (plan.names, plan.upper, 0.0),
@@ -127,7 +148,7 @@ def _refuse_out_of_range(plan: Plan) -> None:
     }
     for what, (names, values, least) in groups.items():
         most = 1e15 if what.endswith("_std") else 1e38
-        for name, value in zip(names, values, strict=True):
+        for name, value in zip(names, values, strict=False):
             if value != 0 and np.isfinite(value) and not least <= abs(value) <= most:
                 raise InputError(
                     f"{what} of {name!r} is {value:g}, out of range for single precision: "

@@ -61,7 +61,7 @@ def state_type(plan: Plan) -> np.dtype:
         t="f8",
         interval="f8",
         pieces="i4",
-        u=reals(max(1, plan.n_inputs)),
+        u=reals(max(1, plan.signals.width)),
         y=reals(plan.n_outputs),
         filter=reals(filters),
         values=reals(values),
@@ -79,7 +79,7 @@ def state_type(plan: Plan) -> np.dtype:
         spread=factor,
         target=reals(plan.n_channels),
         weight=reals(plan.n_channels),
-        fitted=reals(plan.n_outputs),
+        fitted=reals(plan.n_outputs + 2 * plan.n_derived),
     )
     verdicts = "buffer_richness buffer_squares whitened_richness whitened_squares misfit"
     counters = (

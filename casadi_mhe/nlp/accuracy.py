@@ -29,11 +29,10 @@ class Accuracy:
         size, states = plan.n_estimates, plan.n_states
         start, bias, lower, upper = (ca.SX.sym(name, size) for name in ("start", "bias", "lower", "upper"))
         piece = ca.SX.sym("piece", motion.width)
-        u, step = piece[: plan.n_inputs, 0], piece[plan.n_inputs]
-        known = piece[plan.n_inputs + plan.n_outputs + 2 :, 0][: plan.stage.n_known, 0]
-        coarse, fine = motion.piece(ca.vertcat(start, ca.SX.zeros(plan.n_filter_states)), piece)[:size], start
-        for _ in range(2 * plan.settings.substeps):
-            fine = ca.vertcat(plan.stage.flow(fine, u, known, step / 2), start[states:, 0])
+        drive, step, *_, known, _ = motion.layout.split(piece)
+        coarse = motion.piece(ca.vertcat(start, ca.SX.zeros(plan.n_filter_states)), piece)[:size]
+        fine = plan.stage.flowed(start, drive, known, step / 2, 2 * plan.settings.substeps)
+        fine = ca.vertcat(fine[:states], coarse[states:, 0])
         # Richardson's rule.
         error = 16 / 15 * (ca.fmin(ca.fmax(fine, lower), upper) - ca.fmin(ca.fmax(coarse, lower), upper))
         outputs = [coarse, ca.densify(ca.jtimes(coarse, start, bias) + error), ca.densify(error)]
@@ -58,12 +57,15 @@ class Accuracy:
         elif window.count > 1:  # the window forgets, so the bias is that of about half its intervals
             memory.bias = memory.bias * max(plan.span / (2 * (window.newest - window.number[window.count - 2])), 1)
 
-    def judge(self, solved: bool, nodes: int) -> None:
+    def judge(self, sample: Sample, solved: bool, nodes: int) -> None:
         """At the end of a sample. An unstable step widens the std along with the bias, so the latest error counts too.
 
         The doubt lasts a window.
         """
-        plan, memory = self._plan, self._memory
+        plan, memory, along = self._plan, self._memory, self._motion.constrained.along
+        memory.bias, memory.latest_error = (
+            along(sample, memory.live.mean, e) for e in (memory.bias, memory.latest_error)
+        )
         rounding, std = 16 * sys.float_info.epsilon * np.abs(memory.live.mean), memory.live.std * memory.has_covariance
         is_fine = np.abs(memory.latest_error) <= np.maximum(_GROSS * memory.peak_change + rounding, _GROSS_IN_STD * std)
         if memory.has_covariance:

@@ -19,7 +19,7 @@ from ..core.values import Values
 from ..support.buffered import Buffered
 from .accuracy import Accuracy
 from .arrival import Arrival
-from .bend import Bend
+from .bend import Bend, Way
 from .fitting import Fit, Fitter
 from .history import Sample, SampleHistory
 from .measurement import Measurement
@@ -51,10 +51,11 @@ class Algorithm:
         self.fitter.build_time = 0.0
         self.policy = Policy(plan, memory, self.window, self.watch)
         self._restarts = Restarts(plan, memory, self.window, self.fitter, self.watch)
-        self._accuracy = None if plan.model.discrete else Accuracy(plan, memory, self.motion)
+        self._accuracy = Accuracy(plan, memory, self.motion) if plan.has_fixed_steps else None
         shares_noise = plan.n_filter_states and plan.noise_is_diagonal and plan.noise_is_stated
         self._shared = SharedNoise(plan, self.history, self.window) if shares_noise else None
         self._outputs = Buffered(with_jacobian(plan.stage.outputs))
+        self._derived = Buffered(plan.stage.derived_kernel) if plan.n_derived else None
         self._prior_root = np.diag(plan.prior_std)
 
     def take(self, t: float, u: Sequence[float], y: Sequence[float], std: Sequence[float] | None) -> np.ndarray:
@@ -73,9 +74,10 @@ class Algorithm:
         if self._accuracy and status.usable:
             if row[Column.SOLVED]:
                 self._accuracy.corrected(self.window)
-            self._accuracy.judge(bool(row[Column.SOLVED]), self.window.count)
+            self._accuracy.judge(samples[-1], bool(row[Column.SOLVED]), self.window.count)
         status = Status.INFINITE_READING if infinite and status.usable else status
         self.report(row, t, status, self.memory.live, self.memory.has_covariance)
+        samples[-1] = self.report_derived(row, samples[-1], self.memory.live, self.memory.has_covariance)
         row[Column.STEP_TIME] = self._clock() - start
         return row
 
@@ -103,6 +105,8 @@ class Algorithm:
         window, newest, horizon = self.window, self.history.newest, self._settings.horizon
         if not window.count:
             window.open(newest, self.memory.live)
+            if self.memory.failures:
+                window.release()
         elif self._settings.sampling and window.count == horizon and self._since_node >= self.plan.max_gap:
             window.refill(self.memory.checkpoints)
         else:
@@ -160,7 +164,14 @@ class Algorithm:
         return self.history.record(t, u, y, memory.values.with_std(std))
 
     def smoothed(self) -> tuple[np.ndarray, np.ndarray]:
-        return smoothed(self.plan, self.window, self.memory.has_covariance, self._shared)
+        """Each node's fitted outputs, what is derived and its std; and a root of its covariance."""
+        window, size, has_covariance = self.window, self.plan.n_estimates, self.memory.has_covariance
+        fitted, spreads = smoothed(self.plan, window, has_covariance, self._shared)
+        derived = [
+            self._derive(window.sample(index), Belief(window.z[index, :size], root[:size]), has_covariance)
+            for index, root in enumerate(spreads)
+        ]
+        return np.hstack([fitted, derived]), spreads
 
     def first_belief(self, values: Values) -> Belief:
         guess = self.memory.guess
@@ -177,7 +188,7 @@ class Algorithm:
         if moved is None:
             root = roots.widened(before.root, self._prior_root[:, : plan.n_states])
             memory.live, memory.has_covariance = Belief(before.mean, root), plan.has_prior
-            return Status.MODEL_NOT_FINITE
+            return self.motion.cause(before.mean, samples[-2], samples[-1])
         memory.live = moved
         if accuracy:
             accuracy.predicted(before.mean, samples[-2], samples[-1])
@@ -189,11 +200,11 @@ class Algorithm:
         settings, window, newest = self._settings, self.window, self.history.newest
         waits = settings.sampling and window.count and self._since_node > settings.stride and self.watch.is_starved()
         if waits or (self.plan.has_prior and 0 < window.count < settings.horizon):
-            path, values = self.motion.path(newest - 1, newest), self.history[newest - 1].values
+            way = Way(self.motion.path(newest - 1, newest), self.history[newest - 1], self.history[newest])
             if waits:
-                self._bend.while_waiting(before, path, values)
+                self._bend.while_waiting(before, way)
             else:
-                self._bend.while_growing(before, path, values, newest - int(window.number[0]))
+                self._bend.while_growing(before, way, newest - int(window.number[0]))
 
     def sense(self, estimate: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """The outputs, and their gradients as rows."""
@@ -225,13 +236,31 @@ class Algorithm:
         row[self.layout.predicted_std] = np.sqrt(sample.variance + sample.values.measurement_std**2)
 
     def report(self, row: np.ndarray, t: float, status: Status, belief: Belief, has_covariance: bool) -> None:
-        row[Column.T], row[Column.STATUS], row[self.layout.x] = t, status, belief.mean
+        named = self.plan.n_named
+        row[Column.T], row[Column.STATUS], row[self.layout.x] = t, status, belief.mean[:named]
         row[Column.MISFIT] = self.memory.misfit if status.usable else math.inf
         row[Column.DOUBT] = self.watch.doubts(has_covariance) if status.usable else Doubt.UNUSABLE
         row[Column.COVARIANCE_KIND] = self.plan.covariance_kind * has_covariance
         if has_covariance:
-            covariance = belief.root @ belief.root.T
+            covariance = belief.root[:named] @ belief.root[:named].T
             row[self.layout.covariance] = (covariance + covariance.T).ravel() / 2
+
+    def report_derived(self, row: np.ndarray, sample: Sample, belief: Belief, has_covariance: bool) -> Sample:
+        """Returns the sample, with the algebraic states going on from these."""
+        if not self._derived:
+            return sample
+        row[self.layout.derived.start :] = derived = self._derive(sample, belief, has_covariance)
+        starts = derived[: len(self.plan.model.algebraics)].tolist()
+        is_sound = all(map(math.isfinite, starts))
+        return replace(sample, u=self.plan.signals.replaced(sample.u, "starts", starts)) if is_sound else sample
+
+    def _derive(self, sample: Sample, belief: Belief, has_covariance: bool) -> np.ndarray:
+        """The algebraic states and derived quantities, and then their std."""
+        if not self._derived:
+            return np.zeros(0)
+        values, gradients = self._derived(belief.mean, sample.u, sample.values.vector[: self.plan.stage.n_known])
+        std = np.linalg.norm(gradients.reshape(len(values), -1) @ belief.root, axis=1)
+        return np.concatenate([values, std if has_covariance else std * np.nan])
 
     @property
     def _since_node(self) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from ..core import roots
 from ..core.plan import Plan
 from ..support.buffered import Buffered
-from .bend import Bend
+from .bend import Bend, Way
 from .measurement import Measurement
 from .memory import Memory
 from .motion import Belief, Motion
@@ -34,7 +34,7 @@ class Arrival:
         self._reading_miss = Buffered(ca.Function("miss", [z, point, reading], [miss]))
         # Huber's weights are those at the smoothed estimate, wherever the rows are linearised.
         rows = ca.Function("rows", [z, point, reading], [ca.mtimes(ca.diag(weights), gradients), weights * targets])
-        self._step = Buffered(self._kalman_step(rows))
+        self._step = Buffered(self._kalman_step(rows, measurement.pinned))
 
     def begin(self) -> None:
         """For a new window."""
@@ -43,6 +43,9 @@ class Arrival:
     def __call__(self, window: Window) -> None:
         """Move it to the second node."""
         plan, memory, size = self._plan, self._memory, self._plan.n_estimates
+        if plan.n_noise:  # slopes at the noisy input would shrink any gain that it multiplies
+            noise = slice(plan.n_named, size)
+            window.expected[0, noise] = window.first[0, noise] = window.z[0, noise]
         end, transition = self._motion.linearise(window.first[0], window.paths[0])
         keeps = self._first_holds(window, end, transition)
         if not keeps:
@@ -53,8 +56,9 @@ class Arrival:
         filtered, root = filtered.reshape(plan.n_variables, size).T, root.reshape(size, size).T
         window.arrival, memory.arrival_bend, memory.probes = arrival.copy(), bend.copy(), memory.probes or not keeps
         window.root[1] = 0
-        leaving = Belief(left_at[:size], filtered)
-        window.root[1, :size, :size] = self._bend.at_arrival(leaving, window.paths[0], window.values(0), root)
+        root = self._motion.constrained.with_slack(window.sample(1), window.z[1], plan.typical, True, root)
+        leaving, way = Belief(left_at[:size], filtered), Way(window.paths[0], window.sample(0), window.sample(1))
+        window.root[1, :size, :size] = self._bend.at_arrival(leaving, way, root)
 
     def _first_holds(self, window: Window, end: np.ndarray, transition: np.ndarray) -> bool:
         """Whether the node's first linearisation, which lands at `end`, also holds at its smoothed estimate.
@@ -66,6 +70,7 @@ class Arrival:
         landed = self._motion.land(z[:size], window.paths[0])
         miss = landed - end[:size] - transition[:size] @ (z - window.first[0])
         miss[np.abs(miss) <= 4 * sys.float_info.epsilon * np.abs(landed)] = miss[self._plan.n_states :] = 0
+        miss = self._motion.constrained.along(window.sample(1), window.z[1], miss)
         rows_hold = (
             np.abs(self._reading_miss(z, window.expected[0], window.reading[0])[0]) <= _READING_STILL_LINEAR
         ).all()
@@ -78,7 +83,7 @@ class Arrival:
         memory.kept = 0
         return False
 
-    def _kalman_step(self, rows: ca.Function) -> ca.Function:
+    def _kalman_step(self, rows: ca.Function, pinned: ca.Function) -> ca.Function:
         size, estimates = self._plan.n_variables, self._plan.n_estimates
         vectors = z, read_at, left_at, arrival, end = [ca.MX.sym("vector", size) for _ in range(5)]
         matrices = root, transition, noise = [ca.MX.sym("matrix", size, size) for _ in range(3)]
@@ -86,8 +91,12 @@ class Arrival:
         gradients, targets = rows(z, read_at, reading)
         means = ca.horzcat(arrival - read_at, ca.vertcat(bend, ca.MX(size - estimates, 1)))
         filtered, means, _ = roots.observe(root, means, gradients, ca.horzcat(targets, ca.MX(*targets.shape)))
+        means = ca.horzcat(means[:, 0] + (read_at - left_at), means[:, 1])
+        if self._plan.n_equalities:
+            gradients, targets = pinned(left_at, reading)
+            filtered, means, _ = roots.observe(filtered, means, gradients, ca.horzcat(targets, ca.MX(*targets.shape)))
         outputs = [
-            end + ca.mtimes(transition, means[:, 0] + (read_at - left_at)),
+            end + ca.mtimes(transition, means[:, 0]),
             ca.mtimes(transition[:estimates, :], means[:, 1]),
             filtered[:estimates, :],
             roots.predict(filtered, transition[:estimates, :], noise[:estimates, :]),

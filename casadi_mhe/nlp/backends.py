@@ -10,6 +10,7 @@ import casadi as ca
 from ..core.status import Status
 from ..spec.solvers import Fatrop, Ipopt, NlpSolver
 from ..support.buffered import Buffered
+from ..support.errors import InputError
 from .transcription import Transcription
 
 _PUSH = 1e-9  # off the bounds; IPOPT's default of 1e-3 would swamp a small state
@@ -29,6 +30,10 @@ def runnable(transcription: Transcription, solver: NlpSolver) -> Buffered:
 
 
 def make_solver(name: str, transcription: Transcription, solver: NlpSolver) -> ca.Function:
+    if isinstance(solver, Fatrop) and transcription.plan.n_constraints:
+        raise InputError(
+            "Fatrop does not take bounds on algebraic or derived quantities: use Ipopt, Sqp or GaussNewton"
+        )
     options = {
         "expand": transcription.is_small,
         "print_time": False,
@@ -116,6 +121,7 @@ _STATUS = {
     "Solved_To_Acceptable_Level": Status.CONVERGED,
     "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
     "Search_Direction_Becomes_Too_Small": Status.STALLED,
+    "Error_In_Step_Computation": Status.STALLED,  # as where the optimum is on a corner of a table
 }
 _FATROP_STATUS = {0: Status.CONVERGED, 1: Status.ITERATION_LIMIT, 2: Status.STALLED}
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import sys
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core import roots
 from ..core.doubt import Doubt
 from ..core.plan import Plan
-from ..core.values import Values
+from .history import Sample
 from .memory import Memory
 from .motion import Belief, Motion
 from .watch import Watch
@@ -20,11 +21,17 @@ _WEIGHT = 10.0  # its own mean square is 3, and successive parts add up in step
 _SLIGHT, _LARGE, _FADED = 1e-3, 1.0, 0.2
 
 
+class Way(NamedTuple):
+    path: np.ndarray
+    source: Sample
+    target: Sample
+
+
 class Bend:
     def __init__(self, plan: Plan, memory: Memory, motion: Motion, watch: Watch) -> None:
         self._plan, self._memory, self._motion, self._watch = plan, memory, motion, watch
 
-    def at_arrival(self, leaving: Belief, path: np.ndarray, values: Values, root: np.ndarray) -> np.ndarray:
+    def at_arrival(self, leaving: Belief, way: Way, root: np.ndarray) -> np.ndarray:
         """The arrival cost's new `root`, once `arrival_bend` has been carried there.
 
         The newest estimate's spread stands in for how far the truth may be from the leaving node's point.
@@ -32,7 +39,7 @@ class Bend:
         memory, starved = self._memory, self._watch.is_starved()
         memory.absorbs = self._plan.settings.horizon if starved else max(memory.absorbs - 1, 0)
         if memory.absorbs or memory.probes:
-            bend = self._probe(leaving if starved else Belief(leaving.mean, memory.live.root), path, values)
+            bend = self._probe(leaving if starved else Belief(leaving.mean, memory.live.root), way)
             memory.arrival_bend, memory.probes = (
                 memory.arrival_bend + bend,
                 roots.exceeds(bend, _SLIGHT, memory.live.root),
@@ -45,21 +52,21 @@ class Bend:
             memory.arrival_bend = np.zeros_like(memory.arrival_bend)
         return root
 
-    def while_growing(self, before: Belief, path: np.ndarray, values: Values, samples: int) -> None:
+    def while_growing(self, before: Belief, way: Way, samples: int) -> None:
         """A growing window has no arrival cost yet."""
-        if roots.exceeds(self._probe(before, path, values), _LARGE / max(samples, 1), self._memory.live.root):
+        if roots.exceeds(self._probe(before, way), _LARGE / max(samples, 1), self._memory.live.root):
             self._watch.await_support(Doubt.NONLINEAR)
 
-    def while_waiting(self, before: Belief, path: np.ndarray, values: Values) -> None:
+    def while_waiting(self, before: Belief, way: Way) -> None:
         """A drop-out under the adaptive policy moves no node."""
         memory, land = self._memory, self._motion.land
-        carried = land(before.mean + memory.live_bend, path) - land(before.mean, path)
-        memory.live_bend, root = self._absorb(carried + self._probe(before, path, values), memory.live.root)
+        carried = land(before.mean + memory.live_bend, way.path) - land(before.mean, way.path)
+        memory.live_bend, root = self._absorb(carried + self._probe(before, way), memory.live.root)
         memory.live = Belief(memory.live.mean, root)
 
-    def _probe(self, start: Belief, path: np.ndarray, values: Values) -> np.ndarray:
+    def _probe(self, start: Belief, way: Way) -> np.ndarray:
         """The bend along a path, from points one std to each side, or as far as the bounds allow."""
-        land, bend = self._motion.land, np.zeros(self._plan.n_estimates)
+        land, bend, path, values = self._motion.land, np.zeros(self._plan.n_estimates), way.path, way.source.values
         centre, room = land(start.mean, path), np.minimum(start.mean - values.bounds[0], values.bounds[1] - start.mean)
         for column in roots.upper(start.root).T:
             reach = np.abs(column)
@@ -71,7 +78,7 @@ class Bend:
                     np.isfinite(part) & (np.abs(part) > 8 * sys.float_info.epsilon * np.abs(centre)), part, 0
                 )
         bend[self._plan.n_states :] = 0
-        return bend
+        return self._motion.constrained.along(way.target, centre, bend)
 
     def _absorb(self, bend: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What is left of the bend, and the root that has taken it up."""

@@ -55,7 +55,7 @@ class Fitter:
         """`convex` asks for the Gauss-Newton Hessian."""
         if (key := (pieces, affine, convex)) not in self.programs:
             start, solver = time.perf_counter(), self._solver
-            transcription = Transcription(self._plan, self._motion.piece, self._measurement, pieces, affine)
+            transcription = Transcription(self._plan, self._motion.layout, self._measurement, pieces, affine)
             solver = replace(solver, hessian="gauss-newton") if convex else solver
             self.programs[key] = Program(transcription, solver, self._scaling)
             self.build_time += time.perf_counter() - start
@@ -138,14 +138,15 @@ class Fitter:
         program.rescale(std)
 
     def _hold(self, window: Window) -> np.ndarray:
-        plan, estimates = self._plan, self._plan.n_estimates
+        plan, estimates = self._plan, self._plan.n_free
         if plan.has_prior:
-            return plan.prior_std
+            return np.zeros(0)
         window.arrival[:estimates] = window.z[0, :estimates]
         read = ~np.isnan(window.y[: window.count])
         # At the first node a filtered reading only repeats the reading.
-        readings = read[0].sum() + read[1:, plan.channel_output].sum()
-        return (readings < estimates) / (_HOLD_WIDTH * np.maximum(np.abs(window.z[0, :estimates]), plan.hold_size)) ** 2
+        readings = read[0].sum() + read[1:, plan.channel_output].sum() + plan.n_equalities
+        sizes = np.maximum(np.abs(window.z[0, :estimates]), plan.hold_size[:estimates])
+        return (readings < estimates) / (_HOLD_WIDTH * sizes) ** 2
 
     def _linearise_long_paths(self, program: Program, window: Window, long: list[int]) -> np.ndarray:
         program.block["affine"][:] = 0
@@ -183,15 +184,16 @@ class Fitter:
 
     def _widen(self, root: np.ndarray, responses: np.ndarray, innovations: np.ndarray) -> np.ndarray | None:
         """With no prior, add what the first node's uncertainty leaves at the newest (de Jong's diffuse filter)."""
-        estimates = self._plan.n_estimates
-        rows = innovations.reshape(len(innovations), estimates, -1).transpose(0, 2, 1).reshape(-1, estimates)
+        estimates = self._plan.n_free
+        by_node = innovations.reshape(len(innovations), estimates, -1).transpose(0, 2, 1)
+        rows, squares = by_node.reshape(-1, estimates), (by_node[:, : self._plan.n_channels] ** 2).sum(axis=(0, 1))
         if not self._plan.covariance_kind or len(rows) < estimates:
             return None
         triangle = square_root(rows.T).T
-        if not (np.diag(triangle) ** 2 > _RANK_TOLERANCE * (rows**2).sum(axis=0)).all():
+        if not (np.diag(triangle) ** 2 > _RANK_TOLERANCE * squares).all():
             return None
         spread = np.linalg.solve(triangle.T, responses[-1].reshape(estimates, -1)).T
-        return np.hstack([root, spread])[:estimates]
+        return np.hstack([root, spread])[: self._plan.n_estimates]
 
     def _misfit(self, residuals: np.ndarray, disturbance_cost: float, readings: np.ndarray) -> float:
         """The window's, or a sensor's own if that is worse: a fast sensor would hide a slow one.
@@ -202,7 +204,9 @@ class Fitter:
         if plan.settings.loss:
             squares = np.minimum(squares, max(plan.settings.loss.threshold, _OUTLIER_CAP) ** 2)
         own, counts = squares.sum(axis=0).tolist(), readings.tolist()
-        freedom = sum(counts) + plan.n_estimates * (bool(plan.n_filter_states) - (not plan.has_prior))
+        freedom = (
+            sum(counts) + plan.n_named * bool(plan.n_filter_states) - plan.n_free + plan.n_equalities * len(residuals)
+        )
         misfit = (sum(own) + disturbance_cost) / _limit(freedom)
         sensors = [square / _limit(count) for square, count in zip(own, counts, strict=True)] if len(own) > 1 else []
         return float(max([misfit, *sensors]))

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.plan import Plan, gap_pieces
+from ..core.signals import wrapped
 from ..core.values import Values
 from ..support.buffered import Buffered
 
@@ -22,7 +23,7 @@ class Sample:
     t: float
     interval: float  # since the sample before
     pieces: int  # equal steps of about dt that cross the interval
-    u: list[float]
+    u: list[float]  # its signal, which begins with the inputs
     y: list[float]
     filter: list[float]  # the state of the filter on the readings, before this sample
     target: list[float]  # the readings, then the filtered readings
@@ -62,7 +63,8 @@ class SampleHistory:
         if abs(interval - dt) <= 4 * sys.float_info.epsilon * abs(t):  # only t's rounding differs
             interval = dt
         pieces, unknown = gap_pieces(interval, dt, self._plan.model.discrete), [math.nan] * len(y)
-        self.samples.append(Sample(t, interval, pieces, list(u), y, [], [], values, unknown, unknown))
+        signal = self._plan.signals.of(u, t, y, values, self.samples[-1].u if self.samples else None)
+        self.samples.append(Sample(t, interval, pieces, signal, y, [], [], values, unknown, unknown))
         self.newest += 1
         return self._advance_filters(self.samples[-1])
 
@@ -71,6 +73,11 @@ class SampleHistory:
             self[later] = replace(self[later])
         sample = self[number]
         sample.y = [old if math.isnan(new) else float(new) for old, new in zip(sample.y, y, strict=True)]
+        if (signals := self._plan.signals).wrapped:
+            sample.u = signals.replaced(sample.u, "readings", signals.readings(sample.y))
+            errors = np.subtract(sample.y, sample.predicted)
+            turns = np.nan_to_num(errors - wrapped(errors, self._plan.periods))
+            sample.predicted = (sample.predicted + turns).tolist()
         self.filter_state = sample.filter
         finite = [self._advance_filters(self[later]) for later in range(number, self.newest + 1)]
         return all(finite)

@@ -1,6 +1,6 @@
 """Turns a node's readings into whitened residuals.
 
-A reading is a row of (u, present, interval, targets, whitening, known). A missing channel has zero weight.
+A reading is a row of (signal, present, interval, targets, whitening, known). A missing channel has zero weight.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ class Measurement:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         channels = plan.n_channels
-        z, u = ca.SX.sym("z", plan.n_variables), ca.SX.sym("u", plan.n_inputs)
+        z, u = ca.SX.sym("z", plan.n_variables), ca.SX.sym("u", plan.signals.width)
         present, interval = ca.SX.sym("present", plan.n_outputs), ca.SX.sym("interval")
         target = ca.SX.sym("target", channels)
         whitening = ca.SX.sym("whitening", channels, 1 if plan.noise_is_diagonal else channels)
@@ -47,6 +47,17 @@ class Measurement:
         terms = weight**2 * (ca.fabs(ca.jtimes(residual, target, target)) + ca.mtimes(ca.fabs(gradients), ca.fabs(z)))
         readings = [ca.if_else(present, target[: plan.n_outputs], never) for never in (1e100, -1e100)]
         self.sizes = ca.Function("sizes", [z, reading], [ca.mmax(terms), *readings])
+        if plan.n_constraints:
+            arguments = z[: plan.n_estimates], u, known
+            margins, slopes = plan.stage.constraints.margins(*arguments)
+            self.margins = ca.Function("margins", [z, reading], [margins], {"cse": True})
+            self.margin_slopes = ca.Function("margin_slopes", [z, reading], [ca.fabs(slopes.T)], {"cse": True})
+        # The equalities, as gradients and targets of rows with unit noise.
+        pinned = [ca.SX(0, plan.n_variables), ca.SX(0, 1)]
+        if count := plan.n_equalities:
+            targets, slopes = plan.stage.constraints.rows(*arguments)
+            pinned = [ca.horzcat(slopes[:, :count].T, ca.SX(count, plan.n_filter_states)), targets[:count]]
+        self.pinned = ca.Function("pinned", [z, reading], pinned, {"cse": True})
         self._whitening = functools.lru_cache(maxsize=4096)(functools.partial(_whitening, plan))
 
     def _loss(self, residual: ca.SX) -> tuple[ca.SX, Any]:

@@ -1,21 +1,26 @@
 """Carries the model across samples, one piece of about dt at a time.
 
-A piece is a row of (u, RK4 step, present, interval, known), and with filters also the `known` of the sample that
-they take. A step of zero leaves the states as they are, and `present` is zero where the filters rest, so a row of
-padding changes nothing. A path has a row for each piece, followed by its process_std.
+A piece is a row of (drive, step, present, renews, interval, known), and with filters also the `known` of the sample
+that they take. Only a model with input noise has `renews`, which is 1 at the end of an interval. A step of zero leaves
+the states as they are, and `present` is zero where the filters rest, so a row of padding changes nothing. A path has a
+row for each piece, followed by its process_std.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..core import roots
 from ..core.plan import Plan
-from ..core.values import Values
+from ..core.status import Status
+from ..core.values import slices
 from ..support.buffered import Buffered
+from .constrained import Constrained
 from .history import Sample, SampleHistory
 
 
@@ -31,19 +36,65 @@ class Belief:
         return np.sqrt((self.root * self.root).sum(axis=1))
 
 
-def piece_function(plan: Plan) -> ca.Function:
-    """(z, piece) -> z at the end of the piece."""
-    z, u, step = ca.SX.sym("z", plan.n_variables), ca.SX.sym("u", plan.n_inputs), ca.SX.sym("step")
-    present, interval = ca.SX.sym("present", plan.n_outputs), ca.SX.sym("interval")
-    states, parameters = z[: plan.n_states], z[plan.n_states : plan.n_estimates, 0]
-    known, filters_known = (ca.SX.sym(name, plan.stage.n_known) for name in ("known", "filters_known"))
-    for _ in range(plan.settings.substeps):
-        states = plan.stage.flow(ca.vertcat(states, parameters), u, known, step)
-    if plan.model.discrete:
-        states = ca.if_else(step > 0, states, z[: plan.n_states])
-    _, filters = plan.stage.sense(z, u, filters_known, present, interval)
-    piece = ca.vertcat(u, step, present, interval, known, *[filters_known] * bool(plan.n_filter_states))
-    return ca.Function("piece", [z, piece], [ca.vertcat(states, parameters, filters)], {"cse": True})
+class Pieces:
+    """The layout of a piece, and the function that crosses one."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, known = plan, plan.stage.n_known
+        self.parts = slices(
+            drive=plan.signals.drive_width,
+            step=1,
+            present=plan.n_outputs,
+            renews=bool(plan.n_noise),
+            interval=1,
+            known=known,
+            filters_known=known * bool(plan.n_filter_states),
+        )
+        self.width, self.step = self.parts["filters_known"].stop, self.parts["step"].start
+        self.moving = slice(self.step, self.parts["renews"].stop)  # zero in padding
+
+        z, piece = ca.SX.sym("z", plan.n_variables), ca.SX.sym("piece", self.width)
+        drive, step, present, renews, interval, known, filters_known = self.split(piece)
+        start, filters = z[: plan.n_estimates], z[plan.n_estimates :, 0]
+        end = plan.stage.flowed(start, drive, known, step, plan.settings.substeps)
+        if plan.model.discrete:
+            end[: plan.n_states] = ca.if_else(step > 0, end[: plan.n_states], start[: plan.n_states])
+        if plan.n_noise:
+            end[plan.n_named :] = ca.if_else(renews, plan.stage.renewed(end), end)[plan.n_named :]
+        if plan.n_filter_states:
+            _, filters = plan.stage.sense(z, drive[: plan.signals.width, 0], filters_known, present, interval)
+        self.function = ca.Function("piece", [z, piece], [ca.vertcat(end, filters)], {"cse": True})
+
+    def split(self, piece: Any) -> list[Any]:
+        return [piece[part, 0] for part in self.parts.values()]
+
+    def row(self, drive: list[Any], step: Any, present: Sequence[Any], renews: bool, rest: list[Any]) -> list[Any]:
+        return [*drive, step, *present, *[float(renews)] * bool(self._plan.n_noise), *rest]
+
+    def between(self, source: Sample, target: Sample) -> list[list[float]]:
+        """The rows of a path."""
+        plan, count, length = self._plan, target.pieces, target.interval / target.pieces
+        known = [sample.values.vector[: plan.stage.n_known].tolist() for sample in (target, source)]
+        rest = [source.interval, *known[0], *known[1] * bool(plan.n_filter_states), *target.values.process_std.tolist()]
+        step = target.interval / (count * plan.settings.substeps)
+        return [
+            self.row(
+                plan.signals.drive(source.u, target.u, index * length, target.interval),
+                step,
+                [0.0] * plan.n_outputs if index else source.present,
+                index + 1 == count,
+                rest,
+            )
+            for index in range(count)
+        ]
+
+    def std(self, row: Any) -> Any:
+        """Of the noise that the estimate gets at the end of a path's row, be it numbers or symbols."""
+        plan = self._plan
+        std = row[self.width :] * (row[self.step] * plan.settings.substeps / plan.settings.dt) ** 0.5
+        if plan.n_noise:
+            std[plan.n_estimates - len(plan.signals.noisy) :] = row[self.parts["renews"].start]
+        return std
 
 
 def with_jacobian(function: ca.Function) -> ca.Function:
@@ -56,7 +107,8 @@ def with_jacobian(function: ca.Function) -> ca.Function:
 class Motion:
     def __init__(self, plan: Plan, history: SampleHistory) -> None:
         self._plan, self._history = plan, history
-        self.piece = piece_function(plan)
+        self.layout, self.constrained = Pieces(plan), Constrained(plan)
+        self.piece, self.pieces = self.layout.function, self.layout.between
         self.linearised_piece = with_jacobian(self.piece)
         self._move, self._linearise = Buffered(self.piece), Buffered(self.linearised_piece)
         self.width = self.piece.numel_in(1)
@@ -69,8 +121,7 @@ class Motion:
         z, root = ca.MX.sym("z", plan.n_variables), ca.MX.sym("root", size, size)
         row = ca.MX.sym("row", self.width + plan.n_estimates)
         end, transition = self.linearised_piece(z, row[: self.width])
-        duration = row[plan.n_inputs] * plan.settings.substeps / plan.settings.dt
-        noise = ca.diag(row[self.width :] * ca.sqrt(duration)) if plan.has_process_noise else ca.MX(plan.n_estimates, 0)
+        noise = ca.diag(self.layout.std(row)) if plan.is_disturbed else ca.MX(plan.n_estimates, 0)
         noise = ca.vertcat(noise, ca.MX(size - plan.n_estimates, noise.size2()))
         following = roots.predict(root, transition[:size, :size], noise)
         return roots.matrix_function("spread", [z, row, root], [end, following], size)
@@ -79,12 +130,6 @@ class Motion:
         """The pieces from one sample to a later one."""
         history = self._history
         return np.array([row for n in range(start, stop) for row in self.pieces(history[n], history[n + 1])])
-
-    def pieces(self, source: Sample, target: Sample) -> list[list[float]]:
-        step = target.interval / (target.pieces * self._plan.settings.substeps)
-        tail = [source.interval, *values_of_piece(self._plan, source.values, target.values)]
-        resting = [*source.u, step, *[0.0] * len(source.y), *tail]
-        return [[*source.u, step, *source.present, *tail], *[resting] * (target.pieces - 1)]
 
     def land(self, estimate: np.ndarray, path: np.ndarray) -> np.ndarray:
         """Where an estimate lands, whatever its bounds."""
@@ -106,9 +151,8 @@ class Motion:
     def noise(self, z: np.ndarray, path: np.ndarray) -> np.ndarray:
         """A lower triangular root of the process noise that builds up along the path from z."""
         plan = self._plan
-        if len(path) == 1 or not plan.has_process_noise:
-            std = np.concatenate([path[0, self.width :], np.zeros(plan.n_filter_states)])
-            return np.diag(std * (path[0, plan.n_inputs] * plan.settings.substeps / plan.settings.dt) ** 0.5)
+        if len(path) == 1 or not plan.is_disturbed:
+            return np.diag(np.concatenate([self.layout.std(path[0]), np.zeros(plan.n_filter_states)]))
         root = np.zeros_like(self._spread.inputs[2])
         for piece in path:
             z, root = self._spread(z, piece, root)
@@ -126,7 +170,14 @@ class Motion:
                 z[:size] = self._move(z, piece[: self.width])[0][:size]
         if not (np.isfinite(z).all() and np.abs(root).max() < 1e150):
             return None
-        return Belief(target.values.clip(z[:size]), root.reshape(size, size).T.copy())
+        return Belief(self.constrained.confine(target, z[:size]), root.reshape(size, size).T.copy())
+
+    def cause(self, mean: np.ndarray, source: Sample, target: Sample) -> Status:
+        """Why `advance` failed. If a step of no length is finite, the model is not at fault."""
+        still = np.array(self.pieces(source, target)[:1])
+        still[:, self.layout.moving] = 0
+        is_integrator = self._plan.integrator and np.isfinite(self.land(mean, still)).all()
+        return Status.INTEGRATION_FAILED if is_integrator else Status.MODEL_NOT_FINITE
 
     def propagate(self, belief: Belief, start: int, stop: int, with_spread: bool) -> Belief | None:
         """The same over several samples of the history."""
@@ -134,9 +185,3 @@ class Motion:
         for number in range(start, stop):
             moved = moved and self.advance(moved, self._history[number], self._history[number + 1], with_spread)
         return moved
-
-
-def values_of_piece(plan: Plan, source: Values, target: Values) -> list[float]:
-    """The end of a path's row."""
-    known = [values.vector[: plan.stage.n_known].tolist() for values in (target, source)]
-    return [*known[0], *known[1] * bool(plan.n_filter_states), *target.process_std.tolist()]

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.plan import Plan
+from ..core.signals import wrapped
 from .history import Sample
 from .memory import Memory
 from .watch import Watch
@@ -39,12 +40,17 @@ class Policy:
             return 0.0, error
         richness = memory.whitened_richness if whitened else memory.buffer_richness
         squares = memory.whitened_squares if whitened else memory.buffer_squares
-        return richness + _distance(sample.y, self._window.y[0].tolist(), units), math.hypot(math.sqrt(squares), error)
+        first = self._window.y[0]
+        if self._plan.signals.wrapped:
+            first = sample.y - wrapped(sample.y - first, self._plan.periods)
+        return richness + _distance(sample.y, first.tolist(), units), math.hypot(math.sqrt(squares), error)
 
     def assess_buffer(self, fitted: np.ndarray) -> None:
         """The solved window's share of both, which holds until the next solve."""
         memory, y = self._memory, self._window.y[: self._window.count]
         changes, errors = y[1:] - y[:-1], y - fitted
+        if self._plan.signals.wrapped:
+            changes = wrapped(changes, self._plan.periods)
         memory.channels = [item._replace(astray=0) if item.astray else item for item in memory.channels]
         memory.buffer_richness, memory.buffer_squares = _sums(changes, errors)
         if self._plan.settings.sampling:

@@ -35,7 +35,7 @@ def recover(algorithm: Algorithm) -> None:
     if not _model_works_at(algorithm, fresh):
         return
     kept = np.concatenate([fresh[:states], memory.live.mean[states:]])
-    is_trusted = plan.n_estimates > states and plan.has_prior and 2 * memory.trust >= MOST_TRUST * plan.settings.horizon
+    is_trusted = plan.n_named > states and plan.has_prior and 2 * memory.trust >= MOST_TRUST * plan.settings.horizon
     memory.started, memory.failures, memory.trust = is_trusted and _model_works_at(algorithm, kept), 0, 0
     if memory.started:
         memory.live = Belief(kept, roots.forgetting(memory.live.root, plan.prior_std[:states]))

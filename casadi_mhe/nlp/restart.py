@@ -67,7 +67,7 @@ class Restarts:
     def follow_step(self, gradient: np.ndarray, step: float) -> None:
         """Huber's loss would reject a lasting step for ever. So widen the arrival cost until it can hold the step."""
         plan, window, size = self._plan, self._window, self._plan.n_estimates
-        wide = plan.prior_std * (np.arange(size) < (size if self._spend_trust() else plan.n_states))
+        wide = plan.prior_std * (np.arange(size) < (plan.n_named if self._spend_trust() else plan.n_states))
         if (reach := float(np.linalg.norm(gradient * wide))) > 0:
             wide = wide * max(abs(step) / reach, 1)
         window.set_prior_root(roots.widened(window.root[0, :size, :size], np.diag(wide)))
@@ -87,7 +87,7 @@ class Restarts:
         memory.disagreements += 1
         if memory.disagreements < memory.patience:
             return None
-        has_parameters = self._plan.n_estimates > self._plan.n_states
+        has_parameters = self._plan.n_named > self._plan.n_states
         may_forget = self._spend_trust() and has_parameters
         fit, agrees = self._restart(fit, may_forget)
         memory.disagreements, longest = 0, 2 if has_parameters and not may_forget else _LONGEST_WAIT
@@ -103,7 +103,7 @@ class Restarts:
         best, arrival = _Best(window.nodes.copy(), window.arrival, fit.cost), window.arrival
         centres, iterations = (self._memory.guess, window.z[0, :size].copy()), fit.iterations
         for forgets in (False, True) if may_forget else (False,):
-            ceiling, fresh = best.cost - forgets * _CLEARLY_BETTER, size if forgets else states
+            ceiling, fresh = best.cost - forgets * _CLEARLY_BETTER, plan.n_named if forgets else states
             window.set_prior_root(roots.forgetting(window.root[0, :size, :size], plan.prior_std[:fresh]))
             for centre in centres:
                 window.start_node(0, centre)

@@ -25,7 +25,9 @@ class SharedNoise:
             to_z = to_z - gains @ rows
             sources += [to_z @ window.root[index], gains * np.sqrt(1 - loss_weights**2)]
             to_z = to_z @ transition
-            to_channel = gains * loss_weights / plan.channel_std(window.values(index).measurement_std)
+            to_channel = (gains * loss_weights)[:, : plan.n_channels] / plan.channel_std(
+                window.values(index).measurement_std
+            )
             number = int(window.number[index])
             for sample in map(
                 self._history.__getitem__, range(number, window.number[index - 1] if index else number - 1, -1)
@@ -44,7 +46,7 @@ class SharedNoise:
         """For each node: the transition to it, its rows, their loss's weights, their Kalman gain, and the response of
         the newest estimate to their innovations by way of the free unknowns."""
         plan, window, size = self._plan, self._window, self._plan.n_variables
-        root, response = window.root[0], np.eye(size, 0 if plan.has_prior else plan.n_estimates)
+        root, response = window.root[0], np.eye(size, plan.n_free)
         stages, whitenings, sensitivities = [], [], []
         for index in range(window.count):
             transition = window.linearised_path(index - 1)[1] if index else np.eye(size)
@@ -58,7 +60,7 @@ class SharedNoise:
             whitenings.append(whitening)
             sensitivities.append(whitening @ rows @ response)
             response = response - gain @ rows @ response
-        through = np.zeros((plan.n_estimates, window.count * plan.n_channels))
+        through = np.zeros((plan.n_estimates, window.count * (plan.n_channels + plan.n_equalities)))
         if not plan.has_prior:
             orthogonal, triangle = np.linalg.qr(np.vstack(sensitivities))
             through = response[: plan.n_estimates] @ np.linalg.solve(triangle, orthogonal.T)

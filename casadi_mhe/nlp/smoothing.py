@@ -27,15 +27,19 @@ def smoothed(
         if index + 1 < count:
             joint = [[np.eye(size), rows], [later[index + 1] @ window.root[index + 1], later[index + 1]]]
             rows = roots.square_root(np.block(joint).T).T[size:, size:] @ transitions[index]
-        later[index] = roots.square_root(np.hstack([rows.T, gradients[index].T])).T
+        if not index and not plan.has_prior:  # input noise always has a prior
+            rows = np.vstack([rows, np.eye(size)[plan.n_named : estimates]])
+        later[index] = roots.square_root(np.hstack([gradients[index][::-1].T, rows.T])).T
 
     for index in range(count):
-        seen = later[index] @ window.root[index]
-        narrowing = roots.square_root(np.hstack([np.eye(size), seen.T]))
-        result[index] = own = np.linalg.solve(narrowing, window.root[index].T).T
+        own, carried = window.root[index], transitions[index - 1] @ result[index - 1] if index else result[0]
+        for row in later[index]:  # Potter's update
+            spread = row @ own
+            variance = 1 + spread @ spread
+            gain = own @ spread / variance
+            own, carried = own - np.outer(gain / (1 + variance**-0.5), spread), carried - np.outer(gain, row @ carried)
+        result[index] = own
         if index:
-            carried = transitions[index - 1] @ result[index - 1]
-            carried -= own @ ((later[index] @ own).T @ (later[index] @ carried))
             result[index] = roots.square_root(np.hstack([carried, own]))
         elif not plan.has_prior:
             result[0, :estimates, :estimates] = np.linalg.pinv(later[0, :estimates, :estimates], 0)

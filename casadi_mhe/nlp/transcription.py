@@ -1,7 +1,7 @@
 """The multiple-shooting NLP of a window.
 
     minimise    sum_j  loss(W_j^1/2 (y_j - h(z_j))) + |w_j|^2
-    subject to  z_0 = arrival + S w_0,    z_j = F(z_j-1) + L_j w_j,    lower <= z_j <= upper
+    subject to  z_0 = arrival + S w_0,    z_j = F(z_j-1) + L_j w_j,    lower <= z_j <= upper,    g(z_j) >= 0 or = 0
 
 Everything that changes from window to window is a parameter. F crosses a fixed number of pieces, of which
 some may be padding, so a few NLPs serve every pattern of nodes. A growing window is padded at its end.
@@ -18,7 +18,7 @@ import numpy as np
 from ..core import roots
 from ..core.plan import Plan
 from .measurement import Measurement
-from .motion import with_jacobian
+from .motion import Pieces, with_jacobian
 
 _LARGEST_EXPANDED = 20_000  # operations; a flat graph runs faster, and takes longer to differentiate
 
@@ -29,12 +29,13 @@ class Transcription:
     With `affine`, each F has a further term A z + b, which stands in for a path too long for any NLP.
     """
 
-    def __init__(self, plan: Plan, piece: ca.Function, measurement: Measurement, pieces: int, affine: bool) -> None:
+    def __init__(self, plan: Plan, layout: Pieces, measurement: Measurement, pieces: int, affine: bool) -> None:
+        self.layout, piece = layout, layout.function
         self.plan, self.pieces, self.affine, self._measurement = plan, pieces, affine, measurement
         size, estimates, horizon = plan.n_variables, plan.n_estimates, plan.settings.horizon
         # Over a single piece the noise is diagonal, and the filter states need no w.
-        self.diagonal = pieces == 1 and not affine
-        self.noisy = np.arange((estimates if self.diagonal else size) * plan.has_process_noise)
+        self.diagonal = pieces == 1 and not affine and not plan.n_equalities
+        self.noisy = np.arange((estimates if self.diagonal else size) * plan.is_disturbed)
         stage_width = len(self.noisy) + size
         self.x = ca.MX.sym("x", estimates + size + (horizon - 1) * stage_width)
         # Where each node's z, and each later node's w, lie in x.
@@ -53,6 +54,7 @@ class Transcription:
             "start": (1, self.x.numel()),
             "scale": (1, size),
             "unit": (1, 1),
+            "margin_scale": (horizon, plan.n_constraints),
         }
         self.offsets = np.cumsum([0, *(rows * columns for rows, columns in self.shapes.values())]).tolist()
         self.p = ca.MX.sym("p", self.offsets[-1])
@@ -61,7 +63,7 @@ class Transcription:
 
         scale, unit = block["scale"], block["unit"]
         later = ca.repmat(ca.vertcat(ca.repmat(unit, len(self.noisy), 1), scale), horizon - 1, 1)
-        self.x_scale = ca.vertcat(ca.repmat(unit, estimates, 1) if plan.has_prior else scale[:estimates], scale, later)
+        self.x_scale = ca.vertcat(scale[: plan.n_free, 0], ca.repmat(unit, estimates - plan.n_free, 1), scale, later)
         self.point = block["start"] + self.x_scale * self.x
         first_w, first_z, rest = ca.vertsplit(self.point, [0, estimates, estimates + size, self.x.numel()])
         self._w, later_z = ca.vertsplit(ca.reshape(rest, stage_width, horizon - 1), [0, len(self.noisy), stage_width])
@@ -74,12 +76,14 @@ class Transcription:
             gaps.append(ca.vec(later_z - landing(self._z[:, :-1], self._w, *self._interval_blocks())))
         fit = ca.sum2(measurement.cost.map(horizon)(self._z, block["readings"], block["reweighting"]))
         cost = fit + ca.dot(block["arrival_weight"], first_w**2) + ca.sumsqr(self._w)
-        self.nlp = {
-            "x": self.x,
-            "p": self.p,
-            "f": cost / unit**2,
-            "g": ca.vertcat(*gaps) / ca.repmat(scale, horizon, 1),
-        }
+        conditions = [ca.vertcat(*gaps) / ca.repmat(scale, horizon, 1)]
+        if plan.n_constraints:
+            margins = measurement.margins.map(horizon)(self._z, block["readings"])
+            conditions.append(ca.vec(margins / block["margin_scale"]))
+        self.nlp = {"x": self.x, "p": self.p, "f": cost / unit**2, "g": ca.vertcat(*conditions)}
+        # The upper limits of g, whose lower ones are zero.
+        is_inequality = np.tile(np.arange(plan.n_constraints) >= plan.n_equalities, horizon)
+        self.g_limits = np.append(np.zeros(size * horizon), np.where(is_inequality, np.inf, 0))
         self.operations = operations = horizon * (pieces * piece.n_instructions() + affine * size * size)
         self.is_small = operations <= _LARGEST_EXPANDED * (3 if self.diagonal else 1)  # that one runs at every sample
 
@@ -137,16 +141,18 @@ class Transcription:
         covariance, and, with no prior, the response of the filtered mean and of the innovations to the first node.
         """
         plan, size, horizon = self.plan, self.plan.n_variables, self.plan.settings.horizon
-        free = 0 if plan.has_prior else plan.n_estimates
+        free = plan.n_free
         root, response = ca.MX.sym("root", size, size), ca.MX.sym("response", size, max(free, 1))
         z, reading = ca.MX.sym("z", size), ca.MX.sym("reading", self._measurement.width)
         gradients, _, residuals, fitted = self._measurement.weighted_rows(z, reading)
-        filtered, moved, innovations = roots.observe(root, response, gradients, ca.MX(plan.n_channels, max(free, 1)))
+        if plan.n_equalities:
+            gradients = ca.vertcat(gradients, self._measurement.pinned(z, reading)[0])
+        filtered, moved, innovations = roots.observe(root, response, gradients, ca.MX(gradients.size1(), max(free, 1)))
         report = [residuals, fitted, filtered, *([moved, innovations] if free else [])]
         update = roots.matrix_function("update", [root, response, z, reading], report, size)
 
         block = self._block
-        prior = ca.horzcat(block["arrival_root"].T * plan.has_prior, ca.MX(size, plan.n_filter_states))
+        prior = ca.horzcat(ca.MX(size, free), block["arrival_root"].T[:, free:], ca.MX(size, plan.n_filter_states))
         start = [ca.densify(prior), ca.MX(ca.DM.eye(size)[:, : max(free, 1)])]
         results: list[Any] = update(*start, self._z[:, 0], block["readings"][:, 0])
         if horizon > 1:
@@ -167,16 +173,27 @@ class Transcription:
             results = [ca.horzcat(first, others) for first, others in zip(results, later[2:], strict=True)]
         std = ca.sqrt(ca.sum2(results[2][:, -size:] ** 2))
         if free:  # each on its own; a variable that no reading sees has no limit
-            squares = ca.sum2(ca.reshape(ca.sum1(results[4] ** 2), free, horizon))
+            squares = ca.sum2(ca.reshape(ca.sum1(results[4][: plan.n_channels, :] ** 2), free, horizon))
             std = ca.vertcat(1 / ca.sqrt(ca.fmax(squares, 1e-200)), ca.DM(plan.typical_z[free:]))
+        if plan.n_equalities:  # a variable that they all but fix must still be able to follow the others
+            typical = plan.typical_z
+            std = ca.fmax(std, ca.fmin(ca.mmax(std * plan.in_equality / typical), 1) * typical * plan.in_equality)
         return ca.Function("review", [self.x, self.p], [std, *(ca.vec(result) for result in results)])
 
+    def margin_scale(self, nodes: ca.MX, readings: ca.MX, scale: ca.MX) -> ca.MX:
+        """How much a step of that scale changes each constraint, at each node."""
+        plan, horizon = self.plan, self.plan.settings.horizon
+        slopes = self._measurement.margin_slopes.map(horizon)(nodes, readings)
+        changes = ca.mtimes(slopes, ca.kron(ca.DM.eye(horizon), scale[: plan.n_estimates]))
+        return ca.if_else(changes > 1e-100, changes, 1)
+
     def optimality(self) -> ca.Function:
-        """(x, p, lam_g, lam_x) -> the largest gap and gradient of the Lagrangian, as the solver sees them."""
+        """(x, p, lam_g, lam_x, lbg, ubg) -> the largest gap and gradient of the Lagrangian, as the solver sees them."""
         on_gaps, on_bounds = ca.MX.sym("lam_g", self.nlp["g"].numel()), ca.MX.sym("lam_x", self.x.numel())
         gradient = ca.gradient(self.nlp["f"] + ca.dot(on_gaps, self.nlp["g"]), self.x) + on_bounds
-        sizes = [ca.norm_inf(self.nlp["g"]), ca.norm_inf(gradient)]
-        return ca.Function("optimality", [self.x, self.p, on_gaps, on_bounds], sizes)
+        g, limits = self.nlp["g"], [ca.MX.sym(name, on_gaps.numel()) for name in ("lbg", "ubg")]
+        sizes = [ca.norm_inf(g - ca.fmin(ca.fmax(g, limits[0]), limits[1])), ca.norm_inf(gradient)]
+        return ca.Function("optimality", [self.x, self.p, on_gaps, on_bounds, *limits], sizes)
 
     def _transition(self, z: ca.MX, path: ca.MX, affine: ca.MX) -> ca.MX:
         size = self.plan.n_variables

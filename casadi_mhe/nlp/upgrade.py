@@ -9,7 +9,6 @@ from typing import Any
 from ..core.checkpoint import doubts_of_version_2, whitened_verdicts
 from ..core.plan import Plan
 from .memory import Memory
-from .motion import values_of_piece
 
 
 def upgraded(plan: Plan, state: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -19,7 +18,7 @@ def upgraded(plan: Plan, state: Mapping[str, Any]) -> Mapping[str, Any]:
 
 def _from_version_1(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
     """Every sample had the settings' values."""
-    values, tail = plan.values.vector, values_of_piece(plan, plan.values, plan.values)
+    values, tail = plan.values.vector, [*plan.known.tolist() * (1 + bool(plan.n_filter_states)), *plan.process_std]
     times = {state["newest"] - age: sample["t"] for age, sample in enumerate(reversed(state["samples"]))}
     nodes = state["nodes"] | {
         "reading": [[*reading, *plan.known] for reading in state["nodes"]["reading"]],

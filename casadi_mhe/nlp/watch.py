@@ -83,7 +83,7 @@ class Watch:
 
     def await_support(self, doubt: Doubt, nodes: int = 0) -> None:
         """The doubt holds until this many nodes, and more than there are unknowns, have had readings that fit."""
-        self._memory.awaited = max(nodes, self._plan.n_estimates + 1, self._memory.awaited)
+        self._memory.awaited = max(nodes, self._plan.n_named + 1, self._memory.awaited)
         self._memory.awaiting |= int(doubt)
 
     def count_support(self, sample: Sample) -> None:

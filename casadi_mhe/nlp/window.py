@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..core.plan import Plan
+from ..core.signals import wrapped
 from ..core.values import Values
 from ..support.buffered import Buffered
-from .history import SampleHistory
+from .history import Sample, SampleHistory
 from .measurement import Measurement
-from .motion import Belief, Motion, values_of_piece
+from .motion import Belief, Motion
 
 if TYPE_CHECKING:
     from .arrival import Arrival
@@ -22,7 +23,7 @@ class Window:
 
     The origin is the node before, carried along `path`, and root is that of the process noise. For the
     first node they are `arrival` and the root of the arrival cost. `pull` is half the multiplier of that
-    equation, so w = root' @ pull at the optimum, and `push` is the multiplier of the bounds.
+    equation, so w = root' @ pull at the optimum, and `push` has the multipliers of the bounds and constraints.
     """
 
     def __init__(
@@ -31,9 +32,14 @@ class Window:
         self._update_arrival = arrival
         self._plan, self._history, self._motion, self._measurement = plan, history, motion, measurement
         size = plan.n_variables
-        shapes = {"z": (size,), "pull": (size,), "push": (size,), "root": (size, size)}
+        shapes = {"z": (size,), "pull": (size,), "push": (size + plan.n_constraints,), "root": (size, size)}
         shapes |= {"reading": (measurement.width,), "y": (plan.n_outputs,), "number": (), "t": ()}
-        shapes |= {"bounds": (2, plan.n_estimates), "fitted": (plan.n_outputs,), "expected": (size,), "first": (size,)}
+        shapes |= {
+            "bounds": (2, plan.n_estimates),
+            "fitted": (plan.n_outputs + 2 * plan.n_derived,),
+            "expected": (size,),
+            "first": (size,),
+        }
         fields = [(name, "i8" if name == "number" else "f8", shape) for name, shape in shapes.items()]
         self.nodes = nodes = np.zeros(plan.settings.horizon + 1, fields)
         self.z, self.pull, self.push, self.root = nodes["z"], nodes["pull"], nodes["push"], nodes["root"]
@@ -50,27 +56,30 @@ class Window:
     def newest(self) -> int:
         return int(self.number[self.count - 1])
 
+    def sample(self, index: int) -> Sample:
+        return self._history[self.number[index]]
+
     def values(self, index: int) -> Values:
-        return self._history[self.number[index]].values
+        return self.sample(index).values
 
     def linearised_readings(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The gradients of a node's channels as rows with unit noise, its fitted outputs, and the loss's weights."""
+        """The gradients of a node's channels and equalities as rows with unit noise, its fitted outputs, and the
+        loss's weights."""
         gradients, weights, _, fitted = self._rows(self.z[index], self.reading[index])
-        return gradients.reshape(self._plan.n_variables, -1).T.copy(), fitted.copy(), weights.copy()
+        rows = gradients.reshape(self._plan.n_variables, -1).T.copy()
+        if count := self._plan.n_equalities:
+            rows = np.vstack([rows, self._motion.constrained.equalities(self.sample(index), self.z[index])])
+            weights = np.append(weights, np.ones(count))
+        return rows, fitted.copy(), weights.copy()
 
     def linearised_path(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Where a node lands at the time of the next, and the Jacobian of that."""
         return self._motion.linearise(self.z[index], self.paths[index])
 
-    def resting_piece(self) -> list[float]:
-        """Padding after the newest node."""
-        plan, sample = self._plan, self._history[self.newest]
-        return [
-            *sample.u,
-            *[0.0] * (1 + plan.n_outputs),
-            plan.settings.dt,
-            *values_of_piece(plan, *[sample.values] * 2),
-        ]
+    def last_piece(self) -> list[float]:
+        """One that the model can cross from the newest node."""
+        sample = self._history[self.newest]
+        return self._motion.pieces(sample, sample)[0]
 
     def retire(self, fitted: np.ndarray, smoothed_roots: np.ndarray) -> None:
         """The adaptive policy has waited so long that the history is about to lose the first node's sample.
@@ -84,9 +93,32 @@ class Window:
         self.count, self.paths, self.retired, self.std = 0, [], False, None
         self._new_node(number, prior.mean)
         self.arrival = self.z[0].copy()
-        self.set_prior_root(prior.root * self._plan.has_prior)
+        plan = self._plan
+        if plan.n_constraints:
+            self.confine(0)
+            self.expected[0] = self.z[0]
+        self.set_prior_root(prior.root if plan.has_prior else np.diag(plan.prior_std))
+        self.give_slack(0, plan.prior_std, releases=False)
         if self._update_arrival:
             self._update_arrival.begin()
+
+    def confine(self, index: int) -> None:
+        size = self._plan.n_estimates
+        self.z[index, :size] = self._motion.constrained.confine(self.sample(index), self.z[index, :size])
+
+    def margins(self, index: int) -> np.ndarray:
+        return self._motion.constrained.margins(self.sample(index), self.z[index])
+
+    def give_slack(self, index: int, std: np.ndarray, releases: bool) -> None:
+        """Widen a node's noise, or the first one's prior if it has one, where `std` leaves an equality no freedom."""
+        if self._plan.n_equalities and (index or self._plan.has_prior):
+            size = self._plan.n_estimates if releases or not index else self._plan.n_variables
+            root = self.root[index, :size, :size]
+            root[:] = self._motion.constrained.with_slack(self.sample(index), self.z[index], std, releases, root)
+
+    def release(self) -> None:
+        """After `open`, if its prior has been conditioned on the equalities."""
+        self.give_slack(0, np.zeros(self._plan.n_estimates), releases=True)
 
     def set_prior_root(self, root: np.ndarray) -> None:
         self.root[0] = 0
@@ -94,8 +126,8 @@ class Window:
 
     def append(self, number: int, mean: np.ndarray) -> None:
         self.paths.append(self._motion.path(self.newest, number))
-        self.root[self.count] = self._motion.noise(self.z[self.count - 1], self.paths[-1])
         self._new_node(number, mean)
+        self._set_noise(self.count - 1)
 
     def drop(self) -> None:
         if self._update_arrival:
@@ -103,7 +135,7 @@ class Window:
                 self._read(0)
             self._update_arrival(self)
         else:
-            self.root[1] = 0
+            self.root[1] = self.root[0]
         self.nodes[:-1] = self.nodes[1:]
         self.count -= 1
         del self.paths[0]
@@ -121,6 +153,7 @@ class Window:
             while first < number:  # only for a late reading
                 first += plan.settings.stride
             self.open(first, self._motion.propagate(belief, number, first, plan.has_prior) or belief)
+            self.release()
         else:
             while self.count > 1 and self.number[1] <= first:
                 self.drop()
@@ -135,7 +168,12 @@ class Window:
         """Start a node afresh from an estimate, with directly measured states at their readings."""
         plan, sample = self._plan, self._history[self.number[index]]
         readings = np.append(sample.y, np.nan)[plan.measured_by]
-        self.z[index] = [*sample.values.clip(np.where(np.isnan(readings), estimate, readings)), *sample.filter]
+        if plan.signals.wrapped:  # in the turn of the node before
+            near, periods = self.z[index - 1, : len(readings)] if index else estimate, np.append(plan.periods, 0)
+            turned = near + wrapped(readings - near, periods[plan.measured_by])
+            readings = np.where(periods[plan.measured_by] > 0, turned, readings)
+        self.z[index] = [*np.where(np.isnan(readings), estimate, readings), *sample.filter]
+        self.confine(index)
         self.pull[index] = self.push[index] = 0
         self.std = None
 
@@ -151,12 +189,16 @@ class Window:
             self._read(index)
             if index and self._plan.n_filter_states:
                 self.paths[index - 1] = self._motion.path(self.number[index - 1], self.number[index])
-                self.root[index] = self._motion.noise(self.z[index - 1], self.paths[index - 1])
+                self._set_noise(index)
 
     def reweigh(self) -> None:
         """Give each node the W_j of its position; the newest has the last."""
         for index in range(self.count if len(self._plan.output_covariance) > 1 else 0):
             self._read(index, index + self._plan.settings.horizon - self.count)
+
+    def _set_noise(self, index: int) -> None:
+        self.root[index] = self._motion.noise(self.z[index - 1], self.paths[index - 1])
+        self.give_slack(index, self.values(index).process_std, releases=False)
 
     def _new_node(self, number: int, mean: np.ndarray) -> None:
         index = self.count

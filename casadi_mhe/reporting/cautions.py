@@ -10,6 +10,7 @@ from ..core.doubt import Doubt
 from ..core.results import History
 from ..core.status import Status
 from ..spec.settings import Settings
+from ..spec.vectors import expanded_names
 from ..study.recording import Log
 
 _TOLERATED = 0.02  # share of the samples in doubt; each test errs at 0.1%, and one miss lasts a window
@@ -50,9 +51,10 @@ def about_doubts(history: History, settings: Settings, remedies: dict[Doubt, str
 def about_sensors(history: History, log: Log, settings: Settings) -> Iterator[str]:
     y, later = log.y[: len(history)], slice(len(history) // 5, None)
     is_node = history.solved | (history.status == Status.SKIPPED)
-    for index, name in enumerate(history._layout.output_names):
+    outputs = history._layout.output_names
+    for index, name in enumerate(outputs):
         read = np.isfinite(y[:, index]) & history.usable
-        is_filtered = any(item.outputs is None or name in item.outputs for item in settings.filters)
+        is_filtered = any(name in expanded_names(item.outputs or outputs, outputs) for item in settings.filters)
         if read.any() and not (read & is_node).any():
             also = ", which is also where its filters are compared" if is_filtered else ""
             yield (

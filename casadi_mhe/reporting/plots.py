@@ -97,8 +97,9 @@ def _bounded(values: np.ndarray) -> np.ndarray:
 
 
 def _states(history: History, log: Log) -> Figure:
-    figure, axes = panels(len(history.names))
-    for axis, name, value, std in zip(axes, history.names, _bounded(history.x.T), _bounded(history.std.T), strict=True):
+    figure, axes = panels(len(history.keys()))
+    for axis, name in zip(axes, history.keys(), strict=True):
+        value, std = _bounded(history[name]), _bounded(history.std_of(name))
         axis.plot(history.t, value, color=BLUE, linewidth=1.2, label="estimate")
         if name in log.truth:
             axis.plot(log.t, _bounded(log.truth[name]), "--", color=BLACK, linewidth=0.8, label="truth")

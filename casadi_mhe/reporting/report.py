@@ -57,8 +57,8 @@ def summarise(
         "setup_time": estimator.setup_time,
         "total_step_time": float(history.step_time.sum()),
         "median_step_time": float(np.median(history.step_time)),
-        "final": {name: last[name] for name in history.names},
-        "final_std": dict(zip(history.names, last.std.tolist(), strict=True)),
+        "final": dict(last),
+        "final_std": {name: last.std_of(name) for name in last},
         "scored_from": float(history.t[scored][0]) if scored.any() else math.nan,
         "rmse": {name: scoring.rms(error[scored]) for name, error in scoring.errors(history, log).items()},
         "prediction_rmse": dict(zip(estimator.model.output_names, map(scoring.rms, predictions), strict=True)),
@@ -105,8 +105,9 @@ def write_results(folder: Path, history: History, summary: dict[str, Any]) -> No
                 *((part.astype(int) if part.dtype == bool else part).tolist() for part in parts), strict=True
             )
 
-    header = ["t", *history.names, *(f"{name}_std" for name in history.names), "solved", "status"]
-    write_csv(folder / FILES[0], header, rows(history.t, *history.x.T, *history.std.T, history.solved, history.status))
+    columns = dict(history) | {f"{name}_std": history.std_of(name) for name in history.keys()}  # noqa: SIM118
+    header = ["t", *columns, "solved", "status"]
+    write_csv(folder / FILES[0], header, rows(history.t, *columns.values(), history.solved, history.status))
     write_csv(
         folder / FILES[1], ["t", *_DIAGNOSTICS], rows(history.t, *(getattr(history, name) for name in _DIAGNOSTICS))
     )

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 
+import casadi as ca
 import numpy as np
 
 from ..core.results import History
+from ..core.signals import wrapped
+from ..spec.model import Model
 from ..study.recording import Log
 
 
@@ -18,8 +21,18 @@ def settled(t: np.ndarray, settle: float | None) -> np.ndarray:
 
 
 def errors(history: History, log: Log) -> dict[str, np.ndarray]:
-    """Estimate minus truth, for each name whose truth is known."""
-    return {name: history[name] - log.truth[name][: len(history)] for name in history.names if name in log.truth}
+    """Estimate minus truth, for each name whose truth is known. An angle may be off by whole turns."""
+    periods = state_periods(history._layout.model)
+    known = [name for name in history.keys() if name in log.truth]  # noqa: SIM118
+    return {name: wrapped(history[name] - log.truth[name][: len(history)], periods.get(name, 0.0)) for name in known}
+
+
+def state_periods(model: Model) -> dict[str, float]:
+    """Of the states that an output which wraps measures directly."""
+    inputs = model._outputs.sx_in()
+    outputs = dict(zip(model.output_names, model._outputs(*inputs).elements(), strict=True))
+    states = list(zip(model.states, inputs[0].elements(), strict=False))
+    return {name: period for y, period in model.periods.items() for name, x in states if ca.is_equal(outputs[y], x)}
 
 
 def prediction_errors(history: History, log: Log) -> np.ndarray:
@@ -31,6 +44,7 @@ def prediction_errors(history: History, log: Log) -> np.ndarray:
 def error_norm(history: History, log: Log) -> np.ndarray:
     """At each sample, the root mean square over the scored names; with no truth, over the outputs."""
     known = errors(history, log)
+    known = {name: known[name] for name in history.names if name in known} or known
     table = np.column_stack(list(known.values())) if known else prediction_errors(history, log)
     with np.errstate(all="ignore"):
         return np.sqrt(np.nansum(table**2, axis=1) / (~np.isnan(table)).sum(axis=1))

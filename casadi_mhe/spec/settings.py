@@ -10,13 +10,18 @@ import numpy as np
 
 from ..support import limits, validation
 from ..support.errors import InputError
+from . import vectors
 from .adaptive import AdaptiveSampling
 from .filters import OutputFilter
+from .radau import Radau
 from .robust import Huber, Multistart
 from .solvers import Ipopt, Solver
 
-Spread = Mapping[str, float] | float | None
+Spread = Mapping[str, Any] | float | None
 SMALLEST_STD, LARGEST_STD = 1e-100, 1e100  # so that their squares and ratios stay in range
+
+INPUT_HOLDS = ("after", "before", "linear")
+OPTIONS = {"sampling": AdaptiveSampling, "loss": Huber, "recovery": Multistart, "integrator": Radau}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,13 +33,13 @@ class Settings:
 
     dt: float
     horizon: int
-    guess: Mapping[str, float] = field(default_factory=dict)
+    guess: Mapping[str, Any] = field(default_factory=dict)
     estimate: Sequence[str] = ()
     prior_std: Spread = None
     process_std: Spread = None
     measurement_std: Spread = None
     measurement_weights: Any = None
-    bounds: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
     stride: int = 1
     substeps: int = 1
     filters: Sequence[OutputFilter] = ()
@@ -42,6 +47,9 @@ class Settings:
     solver: Solver = field(default_factory=Ipopt)
     loss: Huber | None = None
     recovery: Multistart | None = None
+    integrator: Radau | None = None
+    input_hold: str = "after"
+    input_std: Spread = None
 
     def __post_init__(self) -> None:
         validation.assign(
@@ -50,11 +58,12 @@ class Settings:
             horizon=validation.whole("horizon", self.horizon, 1, limits.HORIZON),
             stride=validation.whole("stride", self.stride, 1, limits.HISTORY_SAMPLES),
             substeps=validation.whole("substeps", self.substeps, 1, limits.SUBSTEPS),
-            guess=validation.by_name("guess", self.guess, validation.finite),
+            guess=validation.by_name("guess", self.guess, vectors.each(validation.finite)),
             estimate=validation.names("estimate", self.estimate),
             prior_std=spread("prior_std", self.prior_std, validation.non_negative),
             process_std=spread("process_std", self.process_std, validation.non_negative),
             measurement_std=spread("measurement_std", self.measurement_std, validation.positive),
+            input_std=spread("input_std", self.input_std, validation.non_negative),
             measurement_weights=_weights(self.measurement_weights, self.horizon),
             bounds=validation.by_name("bounds", self.bounds, bound),
             filters=validation.sequence("filters", self.filters, "[DirtyDerivative(0.1)]"),
@@ -62,7 +71,8 @@ class Settings:
         for item in self.filters:
             validation.instance("a filter", item, OutputFilter, "a DirtyDerivative, LossyIntegrator or Filter")
         validation.instance("solver", self.solver, Solver, "Ipopt(), Fatrop(), Sqp() or GaussNewton()")
-        for name, kind in (("sampling", AdaptiveSampling), ("loss", Huber), ("recovery", Multistart)):
+        validation.one_of("input_hold", self.input_hold, INPUT_HOLDS)
+        for name, kind in OPTIONS.items():
             validation.instance(name, getattr(self, name), (kind, type(None)), f"{kind.__name__}(...) or None")
         self._check_combinations()
 
@@ -70,7 +80,7 @@ class Settings:
         if self.measurement_std is not None and self.measurement_weights is not None:
             raise InputError("measurement_std and measurement_weights say the same thing: give only one")
         if self.measurement_std is None and self.measurement_weights is None:
-            for name in ("prior_std", "process_std", "loss"):
+            for name in ("prior_std", "process_std", "input_std", "loss"):
                 if getattr(self, name) is not None:
                     raise InputError(f"{name} is weighed against the sensor noise: give measurement_std too")
             if self.sampling and None in (self.sampling.min_richness, self.sampling.min_residual):
@@ -93,20 +103,40 @@ def spread(what: str, value: Any, rule: Callable[[str, Any], float]) -> Spread:
         return None
     if validation.is_number(value):
         return squarable(what, value)
-    return validation.by_name(what, value, squarable) or None
+    return validation.by_name(what, value, vectors.each(squarable)) or None
 
 
-def bound(what: str, value: Any) -> tuple[float | None, float | None]:
+def bound(what: str, value: Any) -> tuple[Any, Any]:
+    """Each side is None, a number or, for a vector, an array of those."""
     pair = validation.sequence(what, value, "(0.0, None)")
     if len(pair) != 2:
         raise InputError(f"{what} is {value!r}, but must be (lower, upper), with None for no bound")
-    lower, upper = (
-        None if side is None or side == unbounded else validation.finite(what, side)
-        for side, unbounded in zip(pair, (-np.inf, np.inf), strict=True)
-    )
-    if lower is not None and upper is not None and lower >= upper:
+
+    def checked(side: Any, unbounded: float) -> Any:
+        return vectors.each(lambda _, v: None if v is None or v == unbounded else validation.finite(what, v))(
+            what, side
+        )
+
+    lower, upper = checked(pair[0], -np.inf), checked(pair[1], np.inf)
+    if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
         raise InputError(f"{what} is {value!r}, but the lower bound must be below the upper")
     return lower, upper
+
+
+def expanded_bounds(bounds: Mapping[str, Any], estimates: Sequence[str], derived: Sequence[str]) -> dict[str, Any]:
+    """By entry. Only a derived quantity may have equal sides."""
+
+    def pairs(what: str, pair: Any, shape: tuple[int, ...]) -> list[Any]:
+        return [bound(what, sides) for sides in zip(*(vectors.split(what, side, shape) for side in pair), strict=True)]
+
+    result: dict[str, Any] = vectors.expanded("bounds", bounds, (*estimates, *derived), pairs)
+    for name in estimates:
+        if name in result and result[name][0] is not None and result[name][0] == result[name][1]:
+            raise InputError(
+                f"bounds[{name!r}] is {result[name]}, but the lower bound must be below the upper. "
+                "Only a derived quantity can be fixed by equal sides"
+            )
+    return result
 
 
 def _weights(value: Any, horizon: int) -> Any:

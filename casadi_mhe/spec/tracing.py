@@ -5,56 +5,27 @@ from __future__ import annotations
 import contextlib
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..support.errors import InputError
-from ..support.validation import is_number, suggestion
+from ..support.validation import is_number
+from . import arrays
+from .symbols import Symbols
 
 _NEEDS_NUMBER = (
-    "it needs a plain number where it has a symbol, as math.sin(x.a), float(x.a) or assignment into a "
-    "NumPy array of floats do. Write np.sin(x.a) or casadi.sin(x.a), and build arrays with np.array([...])"
+    "it needs a plain number where it has a symbol, as math.sin(x.a), float(x.a), SciPy's functions or assignment "
+    "into an array of floats do. Write np.sin(x.a) or casadi.sin(x.a), np.interp for a table, and build arrays with "
+    "np.array([...])"
 )
 _NEEDS_TRUTH = (
     "it uses a symbol in a Python `if`, `and`, `or`, `min` or `max`. Write "
-    "casadi.if_else(x.a > 0, this, that), casadi.fmin(a, b) or casadi.fmax(a, b)"
+    "np.where(x.a > 0, this, that), np.minimum(a, b) or np.maximum(a, b), or casadi.if_else, casadi.fmin or casadi.fmax"
 )
 _lock = threading.RLock()
-
-
-class Symbols:
-    """What a model receives as x, u and p: symbols by attribute, by name or by position."""
-
-    def __init__(self, kind: str, names: Sequence[str], vector: ca.SX) -> None:
-        self.__kind = kind
-        self.__symbols = {name: vector[index] for index, name in enumerate(names)}
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith(("__", "_Symbols__")):
-            raise AttributeError(name)
-        return self[name]
-
-    def __getitem__(self, key: str | int | slice) -> Any:
-        if not isinstance(key, str):
-            return list(self)[key]
-        if key not in self.__symbols:
-            raise InputError(f"there is no {self.__kind} named {key!r}. {suggestion(key, self.__symbols)}")
-        return self.__symbols[key]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.__symbols.values())
-
-    def __len__(self) -> int:
-        return len(self.__symbols)
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        array = np.empty(len(self), dtype=object)
-        for index, symbol in enumerate(self):
-            array[index] = symbol
-        return array
 
 
 @contextlib.contextmanager
@@ -82,16 +53,16 @@ def _guarded() -> Iterator[list[ca.SX]]:
             ca.GlobalOptions.setNumpyMode(mode)
 
 
-def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def trace(what: str, function: Callable[..., Any], *arguments: Any, as_numpy: bool = False) -> Any:
     if not callable(function):
         raise InputError(f"{what} is {function!r}, but must be a function")
-    with _guarded() as floated:
+    with _guarded() as floated, arrays.numpy_rules() if as_numpy else contextlib.nullcontext():
         try:
             result = function(*arguments)
         except Exception as error:
             if floated:
                 cause = _NEEDS_NUMBER
-            elif "truth value" in str(error):
+            elif "truth value" in str(error) and not isinstance(error, InputError):
                 cause = _NEEDS_TRUTH
             else:
                 cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
@@ -114,12 +85,14 @@ def scalar(what: str, value: Any) -> ca.SX:
 
 
 def elements(value: Any) -> list[Any]:
-    """The entries of a list, array or CasADi vector; anything else is one entry."""
+    """The entries of a list, array or CasADi vector, or of a list of those; anything else is one entry."""
     if isinstance(value, (ca.SX, ca.DM)):
         return [value[index] for index in range(value.numel())]
     if isinstance(value, np.ndarray):
         return list(value.ravel())
-    return list(value) if isinstance(value, (list, tuple, Symbols)) else [value]
+    return (
+        [entry for item in value for entry in elements(item)] if isinstance(value, (list, tuple, Symbols)) else [value]
+    )
 
 
 def closed_function(what: str, inputs: list[ca.SX], output: ca.SX) -> ca.Function:

@@ -11,20 +11,20 @@ import casadi as ca
 
 @dataclass(frozen=True)
 class TracedEquations:
-    """A model's `dynamics` or `outputs`. `arguments` has the names in x, u and p."""
+    """One of a model's functions. `arguments` has the names in x, u and p. A result with no name is left out."""
 
     function: ca.Function
     arguments: Sequence[Sequence[str]]
-    results: Sequence[str]
+    results: Sequence[str | None]
 
-    def __call__(self, *groups: Any) -> dict[str, Any]:
+    def __call__(self, x: Any, u: Any, p: Any, t: Any = 0.0) -> dict[str, Any]:
         vectors = [
             ca.vertcat(*(group[name] if isinstance(group, Mapping) else getattr(group, name) for name in names))
-            for group, names in zip(groups, self.arguments, strict=True)
+            for group, names in zip((x, u, p), self.arguments, strict=True)
         ]
-        result = self.function(*vectors)
+        result = self.function(*vectors, t)
         entries = result.full().ravel().tolist() if isinstance(result, ca.DM) else ca.vertsplit(result)
-        return dict(zip(self.results, entries, strict=True))
+        return {name: entry for name, entry in zip(self.results, entries, strict=True) if name}
 
 
 @dataclass(frozen=True)

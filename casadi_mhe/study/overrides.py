@@ -7,17 +7,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from ..spec.adaptive import AdaptiveSampling
 from ..spec.filters import DirtyDerivative, LossyIntegrator
 from ..spec.model import Model
-from ..spec.robust import Huber, Multistart
-from ..spec.settings import Settings
+from ..spec.settings import OPTIONS, Settings
 from ..spec.solvers import SOLVERS, Ipopt, solver_named
 from ..support import validation
 from ..support.errors import InputError
 
-_PARTS: dict[str, Any] = {"solver": Ipopt, "sampling": AdaptiveSampling, "loss": Huber, "recovery": Multistart}
-_BY_NAME = ("guess", "prior_std", "process_std", "measurement_std", "bounds")
+_PARTS: dict[str, Any] = OPTIONS | {"solver": Ipopt}  # last, so that `tolerance` is the solver's
+_BY_NAME = ("guess", "prior_std", "process_std", "measurement_std", "input_std", "bounds")
 _CLASSES = {kind.__name__: kind for kind in (*_PARTS.values(), *SOLVERS.values(), DirtyDerivative, LossyIntegrator)}
 _WORDS = {"true": True, "on": True, "false": False, "off": False, "none": None, "inf": float("inf")}
 
@@ -45,6 +43,7 @@ def apply(model: Model, settings: Settings, changes: Mapping[str, Any]) -> Setti
         "prior_std": [*model.states, *settings.estimate],
         "process_std": model.states,
         "measurement_std": model.output_names,
+        "input_std": model.inputs,
     }
     fields = {name: getattr(settings, name) for name in _fields(Settings)}
     for key, value in sorted(
@@ -60,10 +59,8 @@ def apply(model: Model, settings: Settings, changes: Mapping[str, Any]) -> Setti
                 raise InputError(f"the solver {part.name} has no option {tail!r}")
             fields[head] = dataclasses.replace(part, **{tail: value})
         else:
-            fields[head] = {
-                **(dict.fromkeys(names[head], old) if validation.is_number(old) else old or {}),
-                tail: value,
-            }
+            given = dict.fromkeys(names[head], old) if validation.is_number(old) else old or {}
+            fields[head] = {**{k: v for k, v in given.items() if not k.startswith(f"{tail}[")}, tail: value}
     return Settings(**fields)
 
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import runpy
 import sys
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..core.plan import Plan
+from ..spec import vectors
 from ..spec.model import Model
 from ..spec.settings import Settings, Spread, spread
 from ..support import validation
@@ -18,7 +19,7 @@ from ..support.errors import InputError
 from ..support.files import PathLike
 from ..support.packed import Packed
 
-Signal = float | Callable[[float], float]
+Signal = Any  # a number, an array, or a function of time that gives either
 DEFAULT_VARIANT = "default"
 
 
@@ -26,25 +27,27 @@ DEFAULT_VARIANT = "default"
 class Scenario:
     """The truth that `simulate` plays out. An input or a true parameter is a number or a function of time.
 
-    Left out, `measurement_std` is that of the settings; 0 gives exact data.
+    Left out, `measurement_std` and `input_std` are those of the settings; 0 gives exact data.
     """
 
     duration: float
-    initial: Mapping[str, float]
+    initial: Mapping[str, Any]
     parameters: Mapping[str, Signal] = field(default_factory=dict)
     inputs: Mapping[str, Signal] = field(default_factory=dict)
     measurement_std: Spread = None
     process_std: Spread = None
+    input_std: Spread = None
 
     def __post_init__(self) -> None:
         validation.assign(
             self,
             duration=validation.positive("duration", self.duration),
-            initial=validation.by_name("initial", self.initial, validation.finite),
+            initial=validation.by_name("initial", self.initial, vectors.each(validation.finite)),
             parameters=validation.by_name("the scenario's parameters", self.parameters, _signal),
             inputs=validation.by_name("the scenario's inputs", self.inputs, _signal),
             measurement_std=spread("measurement_std", self.measurement_std, validation.non_negative),
             process_std=spread("process_std", self.process_std, validation.non_negative),
+            input_std=spread("input_std", self.input_std, validation.non_negative),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,7 +65,7 @@ class Scenario:
 
 
 def _signal(what: str, value: Any) -> Signal:
-    return value if callable(value) else validation.finite(what, value)
+    return value if callable(value) else vectors.each(validation.finite)(what, value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +77,13 @@ class Problem:
     _: KW_ONLY
     variants: Mapping[str, Settings] = field(default_factory=dict)
     scenario: Scenario | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
+    columns: Mapping[str, Any] = field(default_factory=dict)
     description: str = ""
 
     def __post_init__(self) -> None:
         def fitting(what: str, settings: Settings) -> Settings:
             try:
-                return Plan(self.model, settings).settings
+                return Plan(self.model, settings).given
             except InputError as error:
                 raise InputError(f"{what}: {error}") from error
 
@@ -90,10 +93,13 @@ class Problem:
         validation.assign(
             self,
             variants=validation.by_name("variants", self.variants, fitting),
-            columns=validation.by_name("columns", self.columns, lambda _, column: str(column)),
+            columns=validation.by_name("columns", self.columns, vectors.each(lambda _, column: str(column))),
         )
         model = self.model
-        everything = [*model.output_names, *model.inputs, *model.states, *model.parameters]
+        everything = [*model.output_names, *model.inputs, *model.states, *model.parameters, *model.derived_names]
+        validation.assign(
+            self, columns=validation.FrozenMap(vectors.expanded("columns", self.columns, everything, vectors.columns))
+        )
         validation.known("columns", self.columns, everything, "a name of the model")
         if self.scenario:
             _check_scenario(model, self.scenario)
@@ -112,9 +118,10 @@ def _check_scenario(model: Model, scenario: Scenario) -> None:
         ("parameters", model.parameters, "a parameter"),
         ("measurement_std", model.output_names, "an output"),
         ("process_std", model.states, "a state"),
+        ("input_std", model.inputs, "an input"),
     )
     for name, choices, kind in groups:
-        given = getattr(scenario, name)
+        given = vectors.expanded(f"the scenario's {name}", getattr(scenario, name), tuple(choices))
         validation.known(f"the scenario's {name}", given if isinstance(given, Mapping) else (), choices, kind)
         for choice in choices if name in ("initial", "inputs") else ():
             if choice not in given:

@@ -5,12 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from ..core import samples
 from ..core.plan import Plan
+from ..core.signals import Signals, wrapped
 from ..core.stage import Stage
+from ..core.values import Values
+from ..spec import vectors
 from ..spec.model import Model
 from ..spec.settings import Settings, Spread
 from ..support import limits, validation
@@ -21,7 +27,7 @@ from .recording import Log
 
 
 def simulate(problem: Problem, seed: int = 0) -> Log:
-    """A log with its truth. It takes the RK4 steps of the problem's own settings, so exact data fit exactly."""
+    """A log with its truth. It takes the steps of the problem's own settings, so exact data fit exactly."""
     validation.instance("problem", problem, Problem, "a Problem")
     model, settings, scenario = problem.model, problem.settings, problem.scenario
     if scenario is None:
@@ -34,66 +40,113 @@ def simulate(problem: Problem, seed: int = 0) -> Log:
     random = np.random.default_rng(validation.whole("seed", seed, 0, 2**63))
     t = settings.dt * np.arange(count)
     u, parameters = signals_of(model, scenario, t)
-    disturbances = random.normal(size=(count, len(model.states))) * _stds(scenario.process_std, model.states)
-    plan = Plan(model, settings)
-    truth, y = play(plan, settings.substeps, scenario.initial, u, parameters, disturbances)
-    finite = np.isfinite(np.hstack([truth, y])).all(axis=1)
+    process_std, plan = _stds(scenario.process_std, model.states), Plan(model, settings)
+    disturbances = random.normal(size=(count, len(model.states))) * process_std
+    truth, y = play(plan, settings.substeps, scenario.initial, t, u, parameters, disturbances)
+    finite = np.isfinite(np.hstack([truth[:, : plan.n_states + len(model.parameters) + len(model.algebraics)], y]))
     if not finite.all():
-        raise InputError(
-            f"the simulation is not finite at t = {t[finite.argmin()]:g}: check the model, or raise substeps"
-        )
+        raise InputError(f"the simulation is not finite at t = {t[finite.all(axis=1).argmin()]:g}: {remedy_for(plan)}")
 
     noise = random.normal(size=y.shape)
     if scenario.measurement_std is not None:
         y += noise * _stds(scenario.measurement_std, model.output_names)
     elif plan.noise_is_stated:
         y += noise @ np.linalg.cholesky(plan.output_covariance[-1]).T
-    return Log(t=t, y=y, u=u, truth=dict(zip([*model.states, *model.parameters], truth.T, strict=True)))
+    input_std = settings.input_std if scenario.input_std is None else scenario.input_std
+    u = u + random.normal(size=u.shape) * _stds(input_std, model.inputs)
+    names = *model.states, *model.parameters, *model.derived_names
+    return Log(t=t, y=wrapped(y, plan.periods), u=u, truth=dict(zip(names, truth.T, strict=True)))
+
+
+def remedy_for(plan: Plan) -> str:
+    """For a run of the model that is not finite."""
+    if plan.model.algebraics:
+        return "check that the equations have a solution, and the guess of the algebraic states"
+    if plan.integrator:
+        return "check the model, or raise Radau's max_steps"
+    return "check the model" + ", or raise substeps. If it is stiff, set integrator=Radau()" * plan.has_fixed_steps
 
 
 def signals_of(model: Model, scenario: Scenario, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inputs and the true parameters at those times."""
-    parameters = {**model.parameters, **scenario.parameters}
-    return _signals(scenario.inputs, model.inputs, t), _signals(parameters, list(parameters), t)
+    parameters = np.tile(list(model.parameters.values()), (len(t), 1))
+    inputs = _signals(scenario.inputs, model.inputs, t, np.zeros((len(t), len(model.inputs))))
+    return inputs, _signals(scenario.parameters, tuple(model.parameters), t, parameters)
 
 
 def play(
     plan: Plan,
     substeps: int,
-    initial: Mapping[str, float],
+    initial: Mapping[str, Any],
+    t: np.ndarray,
     u: np.ndarray,
     parameters: np.ndarray,
     disturbances: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The states with every parameter, and the exact outputs, one row a sample."""
-    model, states = plan.model, plan.n_states
-    # The truth need not keep the estimator's bounds, except those that keep a root real.
-    sides = [(index, sign) for index, sign in plan.sides if index < states and plan.stage.under_root[index]]
-    stage, bounds = Stage(model, list(model.parameters), sides=sides), plan.values.bounds[:, :states]
-    known = np.array([*plan.output_std, *(bounds[int(sign < 0), index] for index, sign in sides)])[: stage.n_known]
+    """The states with every parameter and all that is derived, and the exact outputs, one row a sample.
 
-    x, held, p, w = (ca.MX.sym("row", size) for size in (states, u.shape[1], parameters.shape[1], states))
-    following = stage.across(substeps, known, plan.settings.dt)(ca.vertcat(x, p), held)[:states] + w
-    for index, sign in sides:
-        limit = bounds[int(sign < 0), index]
-        following[index] = ca.if_else(sign * (following[index] - limit) < 0, limit, following[index])
-    sample = ca.Function("sample", [x, held, p, w], [following, x, stage.outputs(ca.vertcat(x, p), held, known)])
-    _, path, y = over_rows(sample, u, parameters, disturbances, carried=np.array([initial[n] for n in model.states]))
-    return np.hstack([path, parameters]), y
+    The truth need not keep the estimator's bounds, except equalities and those that keep a root real.
+    """
+    model, states, (stage, values) = plan.model, plan.n_states, _true_stage(plan)
+    signals, known, (lower, upper) = stage.signals, values.vector[: stage.n_known], values.bounds[:, :states]
+    x, starts = ca.MX.sym("x", states), ca.MX.sym("starts", len(model.algebraics))
+    rows = *_, p, w = [ca.MX.sym("row", size) for size in (signals.width, signals.width, len(model.parameters), states)]
+    now, later = (ca.vertcat(row[: signals.parts["starts"].start, 0], starts) for row in rows[:2])
+    point = ca.vertcat(x, p)
+    if plan.n_equalities:  # the noise that meets them is that of the states which have any
+        spread = np.sqrt((disturbances**2).mean(axis=0))
+        sizes = np.append(spread + 1e-6 * (spread.max() or 1) * (spread == 0), np.zeros(len(model.parameters)))
+        point += stage.constraints.correcting(plan.n_equalities, sizes if spread.any() else None)(point, now, known)
+        point = ca.vertcat(point[:states], p)
+    derived = stage.derived(point, now, known)
+    following = stage.across(substeps, known, plan.settings.dt)(point, now, later)[:states] + w
+    if stage.slots.sides:
+        following = ca.if_else(following < lower, lower, ca.if_else(following > upper, upper, following))
+    outputs = [ca.vertcat(following, derived[: starts.numel(), 0]), point, derived, stage.outputs(point, now, known)]
+    sample = ca.Function("sample", [ca.vertcat(x, starts), *rows], outputs)
+    table, first = signals.table(u, t, values), vectors.expanded("initial", initial, model.states)
+    start = np.array([*(first[name] for name in model.states), *values.guess])
+    _, *truth, y = over_rows(sample, table, np.vstack([table[1:], table[-1:]]), parameters, disturbances, carried=start)
+    return np.hstack(truth), y
 
 
-def _signals(signals: Mapping[str, Signal], names: Sequence[str], t: np.ndarray) -> np.ndarray:
-    table = np.empty((len(t), len(names)))
-    for column, name in zip(table.T, names, strict=True):
-        signal = signals[name]
+def _true_stage(plan: Plan) -> tuple[Stage, Values]:
+    """One in which every parameter is an unknown, and inputs have no noise."""
+    model, states, own = plan.model, plan.n_states, plan.values
+    kept = [index < states and plan.stage.under_root[index] for index, _ in plan.sides]
+    slots = replace(
+        plan.slots,
+        parameters=(),
+        estimates=(*model.states, *model.parameters),
+        sides=tuple(compress(plan.sides, kept)),
+        has_sensor_noise=False,
+        noisy_inputs=(),
+        n_noise=0,
+    )
+    typical = [*plan.typical[:states], *(abs(value) or 1 for value in model.parameters.values())] * slots.has_numerics
+    vector = [*own.measurement_std, *compress(own.limits, kept), *[0] * len(slots.estimates), *own.constraint_limits]
+    stage = Stage(model, slots, Signals(model, plan.settings.input_hold), plan.stage.is_implicit)
+    return stage, Values(slots, [*vector, *own.numerics, *typical, *own.guess])
+
+
+def _signals(signals: Mapping[str, Signal], names: Sequence[str], t: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The table, with their columns filled in. An entry's own signal overrides its vector's."""
+    places = {**vectors.groups(tuple(names)), **{name: np.array(index) for index, name in enumerate(names)}}
+    for name, place in places.items():
+        if (signal := signals.get(name)) is None:
+            continue
         try:
-            column[:] = [float(signal(now)) for now in t.tolist()] if callable(signal) else signal
+            rows = np.array([signal(now) for now in t.tolist()] if callable(signal) else [signal])
+            rows = samples.numbers("it", rows).reshape(len(rows), -1)
+            table[:, place.ravel()] = rows
         except Exception as error:
-            raise InputError(f"the scenario's {name!r} must give one number for a time t, but: {error}") from error
+            wanted = f"{place.size} numbers" if place.ndim else "one number"
+            raise InputError(f"the scenario's {name!r} must give {wanted} for a time t, but: {error}") from error
     return table
 
 
 def _stds(stds: Spread, names: Sequence[str]) -> np.ndarray:
+    stds = vectors.expanded("the scenario's noise", stds, names)
     return np.array([stds.get(name, 0.0) if isinstance(stds, Mapping) else stds or 0.0 for name in names])
 
 

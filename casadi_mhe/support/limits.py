@@ -4,6 +4,7 @@ VARIABLES = 128  # states + estimated parameters + filter states
 CHANNELS = 128  # outputs + filtered outputs; and inputs
 HORIZON = 2_000
 SUBSTEPS = 1_000
+RADAU_STEPS = 20_000
 ITERATIONS = 100_000
 STARTS = 1_000
 HISTORY_SAMPLES = 100_000  # raw samples that one window may need

@@ -205,6 +205,9 @@ PLANTS: dict[str, Callable[[], Plant]] = {
     "heaters, slow sensor": lambda: Plant(built_in("tclab", horizon=8), lambda k: k % np.array([1, 10]) != 0),
     "pendulum, Huber": lambda: Plant(built_in("double_pendulum", duration=6.0, horizon=10, loss=Huber(2.0))),
     "pendulum, restarts": lambda: Plant(built_in("double_pendulum", duration=8.0, recovery=Multistart(4))),
+    "battery": lambda: Plant(built_in("battery")),
+    "stiff reactor": lambda: Plant(built_in("stiff_reactor")),
+    "attitude": lambda: Plant(built_in("attitude")),
     "oscillator, drop-out": lambda: Plant(built_in("van_der_pol"), lambda k: (k >= 30) & (k < 230)),
     "rover, drop-out": lambda: Plant(rover(), lambda k: (k >= 60) & (k < 200) & np.array([True, True, False])),
     **{

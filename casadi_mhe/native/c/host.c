@@ -24,6 +24,7 @@
 #include "mhe_bend.c"
 #include "mhe_bounds.c"
 #include "mhe_config.c"
+#include "mhe_constraints.c"
 #include "mhe_factor.c"
 #include "mhe_forecast.c"
 #include "mhe_free.c"
@@ -52,6 +53,9 @@ typedef struct {
     double doubt, solve_time, step_time;
     double x[MHE_N_ESTIMATES], predicted[MHE_N_OUTPUTS], predicted_std[MHE_N_OUTPUTS];
     double covariance[MHE_N_ESTIMATES][MHE_N_ESTIMATES];
+#if MHE_N_DERIVED
+    double derived[MHE_N_DERIVED], derived_std[MHE_N_DERIVED];
+#endif
 } host_row;
 
 /* One block of memory, so that a step from Python is a call with one argument. */
@@ -104,6 +108,12 @@ static void host_write(host_row *row, const mhe_result *now, double seconds) {
         row->x[i] = now->x[i];
         for (int j = 0; j < MHE_N_ESTIMATES; ++j) row->covariance[i][j] = now->covariance[i][j];
     }
+#if MHE_N_DERIVED
+    for (int i = 0; i < MHE_N_DERIVED; ++i) {
+        row->derived[i] = now->derived[i];
+        row->derived_std[i] = now->derived_std[i];
+    }
+#endif
 }
 
 /* Returns the last status. A refused sample ends the run. `std` may be NULL. */

@@ -5,7 +5,7 @@ MHE_RARE void mhe_start(mhe_estimator *e, const mhe_settings *settings) {
     mhe_state *s = &e->state;
     memset(e, 0, sizeof *e);
     s->settings = *settings;
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) s->guess[i] = settings->starts_at_reading[i] ? NAN : settings->guess[i];
+    for (int i = 0; i < MHE_NE; ++i) s->guess[i] = settings->starts_at_reading[i] ? NAN : settings->guess[i];
     memcpy(s->values, settings->values, sizeof s->values);
     memcpy(s->filter, settings->filter_start, sizeof s->filter);
     s->latest = NAN;
@@ -34,6 +34,7 @@ static int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real 
     if (fabs(interval - dt) <= 4 * DBL_EPSILON * fabs(t)) interval = dt; /* only t's rounding differs */
     const double steps = interval / dt, pieces = MHE_DISCRETE ? floor(steps + 0.5) : ceil(steps - 0.25);
     int infinite = 0;
+    const mhe_sample *before = s->newest < 0 ? NULL : &s->history[s->newest];
     s->newest = mhe_slot(s->newest, 1);
     mhe_sample *sample = &s->history[s->newest];
     sample->t = s->latest = t;
@@ -47,7 +48,8 @@ static int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real 
         sample->predicted[i] = sample->variance[i] = NAN;
         if (std && mhe_is_std(std[i])) sample->values[MHE_AT_STD + i] = std[i];
     }
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i)
+    mhe_signal_fill(sample, before);
+    for (int i = 0; i < MHE_NE; ++i)
         if (s->settings.starts_at_reading[i] && !isnan(sample->y[mhe_shape.measured_by[i]]))
             s->guess[i] = sample->y[mhe_shape.measured_by[i]];
     s->since_node += s->since_node < MHE_LONG_AGO;
@@ -57,7 +59,7 @@ static int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real 
 
 void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *belief) {
     memset(belief->mean, 0, sizeof belief->mean);
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) belief->mean[i] = isnan(s->guess[i]) ? s->settings.guess[i] : s->guess[i];
+    for (int i = 0; i < MHE_NE; ++i) belief->mean[i] = isnan(s->guess[i]) ? s->settings.guess[i] : s->guess[i];
     mhe_clip(values, belief->mean);
     mhe_factor_diagonal(&belief->spread, s->settings.prior_variance, 1);
 }
@@ -66,7 +68,7 @@ void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *be
 mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors) {
     if (!s->started) {
         mhe_first_belief(s, s->history[s->newest].values, &s->live);
-        s->started = mhe_all_finite(s->guess, MHE_N_ESTIMATES);
+        s->started = mhe_all_finite(s->guess, MHE_NE);
         s->has_covariance = s->started && MHE_HAS_PRIOR;
         return s->started ? MHE_OK : MHE_WAITING;
     }
@@ -79,17 +81,19 @@ mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors) {
         return MHE_OK;
     }
     mhe_factor_diagonal(&s->live.spread, s->settings.prior_variance, 1);
-    for (int i = MHE_N_STATES; i < MHE_N_ESTIMATES; ++i) s->live.spread.d[i] = 0;
+    for (int i = MHE_N_STATES; i < MHE_NE; ++i) s->live.spread.d[i] = 0;
     mhe_factor_combine(&s->live.spread, &before.spread.u, before.spread.d, &s->live.spread);
     mhe_point_copy(s->live.mean, before.mean);
     s->has_covariance = MHE_HAS_PRIOR;
-    return MHE_MODEL_NOT_FINITE;
+    return mhe_cause(&s->history[slot], &s->history[s->newest], before.mean);
 }
 
 static void mhe_update_buffer(mhe_estimator *e) {
     mhe_state *s = &e->state;
     if (s->nodes == 0) {
         mhe_window_open(s, s->newest, &s->live);
+        if (MHE_HAS_PRIOR && s->failures)
+            mhe_give_slack(mhe_node_sample(s, 0), s->node[0].z, NULL, 1, &s->node[0].spread);
     } else if (MHE_ADAPTIVE && s->nodes == MHE_HORIZON && s->since_node >= MHE_MAX_GAP) {
         mhe_window_refill(e);
     } else {
@@ -138,7 +142,7 @@ mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real 
     if (MHE_ADAPTIVE && s->nodes && s->since_node < MHE_HISTORY && mhe_window_reach(s) == MHE_HISTORY - 1)
         mhe_window_retire(estimator);
     const int infinite = mhe_record(s, t, u, y, std), filtered = mhe_advance_filters(s, s->newest);
-    status = mhe_predict(s, MHE_DISCRETE ? NULL : &s->step_error);
+    status = mhe_predict(s, MHE_FIXED_STEPS ? &s->step_error : NULL);
     if (status == MHE_OK && !(mhe_expect(s) && filtered)) status = MHE_MODEL_NOT_FINITE;
     if (status == MHE_OK) {
         mhe_watch_newest(s);
@@ -146,12 +150,15 @@ mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real 
     }
     if (status > MHE_WAITING) mhe_recover(s);
     else if (status != MHE_PROPAGATED) mhe_count_support(s, &s->history[s->newest]);
-    if (!MHE_DISCRETE && mhe_status_usable(status)) {
+    if (MHE_FIXED_STEPS && mhe_status_usable(status)) {
         if (result->solved) mhe_accuracy_corrected(estimator);
         mhe_accuracy_judge(s);
     }
     if (infinite && mhe_status_usable(status)) status = MHE_INFINITE_READING;
-    return mhe_result_fill(result, s, status, s->live.mean, s->has_covariance ? &s->live.spread : NULL);
+    const mhe_factor *spread = s->has_covariance ? &s->live.spread : NULL;
+    mhe_derive(&s->history[s->newest], s->live.mean, spread, result->derived, result->derived_std);
+    mhe_signal_follow(&s->history[s->newest], result);
+    return mhe_result_fill(result, s, status, s->live.mean, spread);
 }
 
 mhe_status mhe_step(mhe_estimator *estimator, double t, const mhe_real *u, const mhe_real *y, mhe_result *result) {

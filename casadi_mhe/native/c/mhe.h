@@ -36,6 +36,9 @@ typedef enum {
     MHE_WAITING = 16,
     MHE_SOLVER_FAILED = 17,
     MHE_MODEL_NOT_FINITE = 18,
+#if MHE_IMPLICIT /* only with Radau */
+    MHE_INTEGRATION_FAILED = 19,
+#endif
     /* The call was refused, and the estimator is unchanged. */
     MHE_BAD_INPUT = 32,
     MHE_BAD_TIME = 33,
@@ -81,6 +84,9 @@ typedef struct {
     double t;       /* the sample's time */
     int doubt;      /* the MHE_DOUBT_ reasons that hold */
     mhe_real predicted_std[MHE_N_OUTPUTS]; /* of a reading about its prediction, sensor noise included */
+#if MHE_N_DERIVED
+    mhe_real derived[MHE_N_DERIVED], derived_std[MHE_N_DERIVED]; /* the algebraic states, then derived quantities */
+#endif
 } mhe_result;
 
 /* The bytes that one estimator needs. */
@@ -91,8 +97,9 @@ void mhe_init(mhe_estimator *estimator);
 
 /* Take the sample at time t, which must be later than the one before.
  *
- * y has MHE_N_OUTPUTS readings, with NaN for a missing one. u has MHE_N_INPUTS values, which are held until
- * the next sample; it may be NULL if there are none. If the sample is refused, result->x is NaN. */
+ * y has MHE_N_OUTPUTS readings, with NaN for a missing one. u has MHE_N_INPUTS values, which act as the exported
+ * input_hold says, by default until the next sample; it may be NULL if there are none. If the sample is refused,
+ * result->x is NaN. */
 mhe_status mhe_step(mhe_estimator *estimator, double t, const mhe_real *u, const mhe_real *y,
                     mhe_result *result);
 
@@ -105,13 +112,17 @@ mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real 
 mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y);
 
 /* Each changes one value, for the next sample and the interval that leads to it, and all after. Samples already
- * taken keep the values that they had. The indices are the MHE_Y_, MHE_X_ and MHE_P_ constants.
+ * taken keep the values that they had. The indices are the MHE_Y_, MHE_X_, MHE_U_, MHE_D_ and MHE_P_
+ * constants.
  *
  * They return MHE_OK, or MHE_BAD_INPUT for an index or value out of range, or for a kind of noise or a bound that
- * the exported settings do not have. Pass -INFINITY or INFINITY for a side that has no bound. */
+ * the exported settings do not have. Pass -INFINITY or INFINITY for a side that has no bound, and equal sides
+ * for an equality. */
 mhe_status mhe_set_measurement_std(mhe_estimator *estimator, int output, mhe_real std);
 mhe_status mhe_set_process_std(mhe_estimator *estimator, int estimate, mhe_real std);
 mhe_status mhe_set_bounds(mhe_estimator *estimator, int estimate, mhe_real lower, mhe_real upper);
+mhe_status mhe_set_input_std(mhe_estimator *estimator, int input, mhe_real std);
+mhe_status mhe_set_derived_bounds(mhe_estimator *estimator, int derived, mhe_real lower, mhe_real upper);
 mhe_status mhe_set_parameter(mhe_estimator *estimator, int parameter, mhe_real value);
 
 /* Set a first guess, within its bounds: after mhe_init and before the first sample. Later on, it only changes
@@ -144,6 +155,7 @@ extern const char *const mhe_estimate_names[];
 extern const char *const mhe_input_names[];
 extern const char *const mhe_output_names[];
 extern const char *const mhe_parameter_names[];
+extern const char *const mhe_derived_names[];
 
 #ifdef __cplusplus
 }

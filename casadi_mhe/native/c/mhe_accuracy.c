@@ -37,7 +37,9 @@ void mhe_accuracy_judge(mhe_state *s) {
     /* With no prior, the first windows and those that determine nothing may be anywhere. */
     const int is_adrift = !MHE_HAS_PRIOR && (s->nodes < MHE_HORIZON || (MHE_COVARIANCE_KIND && !s->has_covariance));
     int coarse = 0;
-    for (int i = 0; !is_adrift && i < MHE_N_ESTIMATES; ++i) {
+    mhe_along_equalities(&s->history[s->newest], s->live.mean, errors->bias);
+    mhe_along_equalities(&s->history[s->newest], s->live.mean, errors->latest);
+    for (int i = 0; !is_adrift && i < MHE_NE; ++i) {
         const mhe_real rounding = 16 * MHE_EPSILON * mhe_abs(s->live.mean[i]);
         const mhe_real bias = mhe_abs(errors->bias[i]), latest = mhe_abs(errors->latest[i]);
         const int may_be_biased = s->has_covariance && !(bias <= MHE_NEGLIGIBLE * s->peak_change[i] + rounding);
@@ -55,12 +57,15 @@ void mhe_accuracy_judge(mhe_state *s) {
 /* Mark each state whose error over the next sample is too large with this many substeps. Returns whether any is. */
 static int mhe_is_coarse(const mhe_state *s, int substeps, int *states) {
     const mhe_sample *sample = &s->history[s->newest];
+    mhe_sample next = *sample;
     mhe_real coarse[MHE_NP], fine[MHE_NP], error[MHE_NZ], change[MHE_NZ];
     int any = 0;
     mhe_point_copy(coarse, s->live.mean);
     mhe_point_copy(fine, s->live.mean);
-    mhe_integrate(coarse, sample->u, s->values, (mhe_real)s->settings.dt, substeps);
-    mhe_integrate(fine, sample->u, s->values, (mhe_real)s->settings.dt, 2 * substeps);
+    next.interval = (mhe_real)s->settings.dt;
+    memcpy(next.values, s->values, sizeof next.values);
+    mhe_integrate(coarse, sample, &next, 0, next.interval, substeps);
+    mhe_integrate(fine, sample, &next, 0, next.interval, 2 * substeps);
     mhe_point_minus(error, fine, coarse);
     mhe_point_minus(change, fine, s->live.mean);
     for (int i = 0; i < MHE_N_STATES; ++i) {
@@ -77,7 +82,7 @@ MHE_RARE int mhe_substeps_needed(const mhe_estimator *estimator, int *states) {
     const mhe_state *s = &estimator->state;
     int substeps = MHE_SUBSTEPS;
     for (int i = 0; states && i < MHE_N_STATES; ++i) states[i] = 0;
-    if (MHE_DISCRETE || !s->started) return substeps;
+    if (!MHE_FIXED_STEPS || !s->started) return substeps;
     while (substeps < MHE_MOST_SUBSTEPS && mhe_is_coarse(s, substeps, substeps == MHE_SUBSTEPS ? states : NULL))
         substeps *= 2;
     substeps = s->coarse > 0 && substeps == MHE_SUBSTEPS ? 2 * substeps : substeps;

@@ -100,8 +100,10 @@ MHE_RARE mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
         if (isnan(y[i])) continue;
         sample->y[i] = y[i];
+        if (mhe_period(i) > 0) sample->predicted[i] = y[i] - mhe_wrapped(i, y[i] - sample->predicted[i]);
         mhe_watch(s, sample, i, age);
     }
+    mhe_signal_readings(sample);
     memcpy(s->filter, sample->filter, sizeof s->filter);
     for (int later = age; later >= 0; --later) filtered &= mhe_advance_filters(s, mhe_slot(s->newest, -later));
     mhe_status status = filtered ? MHE_PROPAGATED : MHE_MODEL_NOT_FINITE;

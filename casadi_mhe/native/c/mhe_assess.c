@@ -8,7 +8,7 @@
 static mhe_real mhe_distance_squared(const mhe_real *a, const mhe_real *b, const mhe_real *values) {
     mhe_real sum = 0;
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
-        const mhe_real difference = values ? (a[i] - b[i]) / values[MHE_AT_STD + i] : a[i] - b[i];
+        const mhe_real gap = mhe_wrapped(i, a[i] - b[i]), difference = values ? gap / values[MHE_AT_STD + i] : gap;
         if (!isnan(difference)) sum += difference * difference;
     }
     return sum;
@@ -29,6 +29,7 @@ mhe_real mhe_misfit(const mhe_estimator *e) {
     const mhe_real cap = MHE_HAS_HUBER ? mhe_max(e->state.settings.huber, MHE_OUTLIER_CAP) : INFINITY;
     mhe_real own[MHE_N_OUTPUTS] = {0}, chi_square = e->work.disturbance_cost, misfit = 0;
     int readings[MHE_N_OUTPUTS] = {0}, freedom = (MHE_N_FILTER_STATES ? MHE_N_ESTIMATES : 0) - MHE_N_FREE;
+    freedom += MHE_N_EQUALITIES * e->state.nodes;
     for (int j = 0; j < e->state.nodes; ++j)
         for (int r = 0; r < e->work.stage[j].output_rows; ++r) {
             const mhe_row *row = &e->work.stage[j].row[r];

@@ -27,7 +27,7 @@ static void mhe_probe(const mhe_state *s, int slot, int samples, const mhe_real 
     memset(bend, 0, MHE_NZ * sizeof *bend);
     mhe_point_copy(centre, from);
     mhe_cross(s, slot, samples, centre, NULL, NULL);
-    for (int k = 0; k < MHE_N_ESTIMATES; ++k) {
+    for (int k = 0; k < MHE_NE; ++k) {
         mhe_real sum[MHE_NZ] = {0}, length = mhe_sqrt(spread->d[k]);
         for (int b = 0; b < MHE_N_BOUNDS; ++b) {
             const mhe_real share = mhe_abs(spread->u.column[k][mhe_shape.bound[b].index]);
@@ -44,12 +44,13 @@ static void mhe_probe(const mhe_state *s, int slot, int samples, const mhe_real 
         for (int i = 0; i < MHE_N_STATES; ++i) /* neither rounding nor an undefined model is a bend */
             if (isfinite(sum[i]) && mhe_abs(sum[i]) > 8 * MHE_EPSILON * mhe_abs(centre[i])) bend[i] += sum[i];
     }
+    mhe_along_equalities(&s->history[mhe_slot(slot, samples)], centre, bend);
 }
 
 MHE_RARE static void mhe_absorb(mhe_state *s, mhe_real *bend, mhe_factor *spread) {
     mhe_real rest[MHE_NZ], square = 0;
     mhe_copy(rest, bend);
-    for (int k = MHE_N_ESTIMATES - 1; k >= 0; --k) {
+    for (int k = MHE_NE - 1; k >= 0; --k) {
         if (spread->d[k] > MHE_SMALLEST) square += rest[k] * rest[k] / spread->d[k];
         mhe_add(rest, -rest[k], spread->u.column[k]);
     }

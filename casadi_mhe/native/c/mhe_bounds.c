@@ -1,4 +1,5 @@
-/* Keeps the step within the bounds. To the sweep, a bound is one more scalar observation.
+/* Keeps the step within the bounds. To the sweep, a bound is one more scalar observation. The sides are the
+ * bounds on the estimate, then the linearised ones on what is derived.
  *
  * Most steps need nothing. Of the rest, most are settled exactly by a few guesses at the active set. A
  * primal-dual interior point (Mehrotra's) takes what is left. */
@@ -8,27 +9,49 @@
 #define MHE_INTERIOR_ROUNDS 60
 #define MHE_PIN MHE_BY_PRECISION(1e-6, 1e-12)        /* an active bound's variance over the variable's */
 #define MHE_LAST_BARRIER MHE_BY_PRECISION(1e-6, 1e-14)
-#define MHE_INFEASIBLE MHE_BY_PRECISION(1e-3, 1e-6)  /* violation, over the variable's scale, that fails */
 #define MHE_TO_BOUNDARY MHE_REAL(0.995)
 
 #define MHE_EACH_SIDE(j, b) \
     for (int j = 0; j < e->state.nodes; ++j) \
-        for (int b = 0; b < MHE_N_BOUNDS; ++b)
+        for (int b = 0; b < MHE_N_SIDES; ++b)
 
-/* How far inside bound b node j is: now, and after the step. */
+/* Side b of node j, or NULL if it bounds the estimate itself. */
+static const mhe_row *mhe_linearised(const mhe_estimator *e, int j, int b) {
+    const mhe_stage *stage = &e->work.stage[j];
+    if (!MHE_N_INEQUALITIES || b < MHE_N_BOUNDS) return NULL;
+    return &stage->row[mhe_constraint_row(stage, MHE_N_EQUALITIES + b - MHE_N_BOUNDS)];
+}
+
+/* How far inside side b node j is: now, and after the step. */
 static mhe_real mhe_margin(const mhe_estimator *e, int j, int b) {
-    return mhe_inside(mhe_node_values(&e->state, j), e->state.node[j].z, b);
+    const mhe_row *row = mhe_linearised(e, j, b);
+    return row ? -row->target : mhe_inside(mhe_node_values(&e->state, j), e->state.node[j].z, b);
 }
 
 static mhe_real mhe_margin_after(const mhe_estimator *e, int j, int b) {
-    const mhe_bound *bound = &mhe_shape.bound[b];
-    return mhe_margin(e, j, b) + bound->sign * e->work.stage[j].step[bound->index];
+    const mhe_row *row = mhe_linearised(e, j, b);
+    const mhe_real *step = e->work.stage[j].step;
+    if (row) return mhe_dot(row->gradient, step) - row->target;
+    return mhe_margin(e, j, b) + mhe_shape.bound[b].sign * step[mhe_shape.bound[b].index];
 }
 
-static mhe_real mhe_bound_scale(const mhe_estimator *e, int b) { return e->work.scale[mhe_shape.bound[b].index]; }
+static mhe_real mhe_bound_scale(const mhe_estimator *e, int j, int b) {
+    const mhe_row *row = mhe_linearised(e, j, b);
+    if (!row) return e->work.scale[mhe_shape.bound[b].index];
+    mhe_real scale = mhe_sqrt(MHE_SMALLEST);
+    for (int i = 0; i < MHE_NE; ++i) scale += mhe_abs(row->gradient[i]) * e->work.scale[i];
+    return scale;
+}
+
+static mhe_real mhe_pin(const mhe_estimator *e, int j, int b) {
+    const mhe_row *row = mhe_linearised(e, j, b);
+    mhe_real unused[MHE_NZ] = {0};
+    if (row) return MHE_PIN * mhe_factor_apply(&e->work.posterior, row->gradient, unused);
+    return MHE_PIN * mhe_factor_variance(&e->work.posterior, mhe_shape.bound[b].index);
+}
 
 static int mhe_violates(const mhe_estimator *e, int j, int b, mhe_real tolerance) {
-    return !(mhe_margin_after(e, j, b) >= -tolerance * mhe_bound_scale(e, b));
+    return !(mhe_margin_after(e, j, b) >= -tolerance * mhe_bound_scale(e, j, b));
 }
 
 static int mhe_is_feasible(const mhe_estimator *e, mhe_real tolerance) {
@@ -38,34 +61,33 @@ static int mhe_is_feasible(const mhe_estimator *e, mhe_real tolerance) {
 }
 
 static void mhe_remove_bound_rows(mhe_estimator *e) {
-    for (int j = 0; j < e->state.nodes; ++j) e->work.stage[j].rows = e->work.stage[j].channel_rows;
+    for (int j = 0; j < e->state.nodes; ++j) e->work.stage[j].rows = MHE_FIXED_ROWS(&e->work.stage[j]);
 }
 
 /* Observe that the margin after the step is zero. */
 static void mhe_add_bound_row(mhe_estimator *e, int j, int b, mhe_real variance) {
     mhe_stage *stage = &e->work.stage[j];
     mhe_row *row = &stage->row[stage->rows++];
+    const mhe_row *linearised = mhe_linearised(e, j, b);
     memset(row->gradient, 0, sizeof row->gradient);
-    row->gradient[mhe_shape.bound[b].index] = mhe_shape.bound[b].sign;
+    if (linearised) mhe_copy(row->gradient, linearised->gradient);
+    else row->gradient[mhe_shape.bound[b].index] = mhe_shape.bound[b].sign;
     row->target = -mhe_margin(e, j, b);
     row->variance = mhe_max(variance, MHE_SMALLEST);
 }
 
 /* Pin what is violated and free what pulls the wrong way. Returns whether that reached the optimum. */
 static int mhe_active_set(mhe_estimator *e, mhe_real tolerance) {
-    mhe_real pin[MHE_ROOM(MHE_N_BOUNDS)];
-    for (int b = 0; b < MHE_N_BOUNDS; ++b)
-        pin[b] = MHE_PIN * mhe_factor_variance(&e->work.posterior, mhe_shape.bound[b].index);
     MHE_EACH_SIDE(j, b) e->work.stage[j].side[b].active = mhe_violates(e, j, b, tolerance);
     for (int round = 0; round < MHE_ACTIVE_SET_ROUNDS; ++round) {
         int changes = 0;
         mhe_remove_bound_rows(e);
-        MHE_EACH_SIDE(j, b) if (e->work.stage[j].side[b].active) mhe_add_bound_row(e, j, b, pin[b]);
+        MHE_EACH_SIDE(j, b) if (e->work.stage[j].side[b].active) mhe_add_bound_row(e, j, b, mhe_pin(e, j, b));
         mhe_sweep_factorise(e);
         mhe_sweep_solve(e, 0);
         for (int j = 0; j < e->state.nodes; ++j) {
             mhe_stage *stage = &e->work.stage[j];
-            for (int b = 0, r = stage->channel_rows; b < MHE_N_BOUNDS; ++b) {
+            for (int b = 0, r = MHE_FIXED_ROWS(stage); b < MHE_N_SIDES; ++b) {
                 const int was = stage->side[b].active;
                 stage->side[b].active = was ? stage->row[r++].dual >= 0 : mhe_violates(e, j, b, tolerance);
                 changes += stage->side[b].active != was;
@@ -82,13 +104,13 @@ static mhe_real mhe_interior_direction(mhe_estimator *e) {
     MHE_EACH_SIDE(j, b) {
         mhe_stage *stage = &e->work.stage[j];
         const mhe_side *side = &stage->side[b];
-        stage->row[stage->channel_rows + b].target = side->slack + side->centring / side->dual - mhe_margin(e, j, b);
+        stage->row[MHE_FIXED_ROWS(stage) + b].target = side->slack + side->centring / side->dual - mhe_margin(e, j, b);
     }
     mhe_sweep_solve(e, 0);
     MHE_EACH_SIDE(j, b) {
         mhe_stage *stage = &e->work.stage[j];
         mhe_side *side = &stage->side[b];
-        const mhe_row *row = &stage->row[stage->channel_rows + b];
+        const mhe_row *row = &stage->row[MHE_FIXED_ROWS(stage) + b];
         side->dual_step = row->dual - side->dual;
         /* A tiny slack would drown in the rounding of the margin, so it follows from the dual. */
         side->slack_step = side->centring / side->dual - row->variance * row->dual;
@@ -104,14 +126,15 @@ static mhe_real mhe_complementarity(const mhe_estimator *e, mhe_real length) {
         const mhe_side *side = &e->work.stage[j].side[b];
         sum += (side->slack + length * side->slack_step) * (side->dual + length * side->dual_step);
     }
-    return sum / (mhe_real)(e->state.nodes * MHE_ROOM(MHE_N_BOUNDS));
+    return sum / (mhe_real)(e->state.nodes * MHE_ROOM(MHE_N_SIDES));
 }
 
 MHE_RARE static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
     mhe_real barrier = mhe_max(e->work.cost, 1);
     MHE_EACH_SIDE(j, b) {
         mhe_side *side = &e->work.stage[j].side[b];
-        side->slack = mhe_margin(e, j, b) + MHE_REAL(0.1) * mhe_bound_scale(e, b);
+        side->slack = (MHE_N_INEQUALITIES ? mhe_abs(mhe_margin(e, j, b)) : mhe_margin(e, j, b)) +
+                      MHE_REAL(0.1) * mhe_bound_scale(e, j, b);
         side->dual = barrier / side->slack;
     }
     for (int round = 0; round < MHE_INTERIOR_ROUNDS; ++round) {

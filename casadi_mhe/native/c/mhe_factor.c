@@ -4,8 +4,8 @@
 /* p = scale * diag(variance) on the estimate, and zero on the filter states. */
 void mhe_factor_diagonal(mhe_factor *p, const mhe_real *variance, mhe_real scale) {
     mhe_identity(&p->u);
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) p->d[i] = scale * variance[i];
-    for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) p->d[i] = 0;
+    for (int i = 0; i < MHE_NE; ++i) p->d[i] = scale * variance[i];
+    for (int i = MHE_NE; i < MHE_NZ; ++i) p->d[i] = 0;
 }
 
 /* A row of [columns, plus] is two halves, each padded with zeros to whole groups of four. */
@@ -114,7 +114,7 @@ void mhe_factor_drop_filters(mhe_factor *p) {
     mhe_matrix columns = p->u;
     mhe_factor nothing;
     for (int k = 0; k < MHE_NZ; ++k)
-        for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) columns.column[k][i] = 0;
+        for (int i = MHE_NE; i < MHE_NZ; ++i) columns.column[k][i] = 0;
     memset(&nothing, 0, sizeof nothing);
     mhe_factor_combine(p, &columns, p->d, &nothing);
 }
@@ -138,7 +138,7 @@ MHE_RARE void mhe_factor_widen(mhe_factor *p, const mhe_real *vector, mhe_real w
 /* Whether an entry of the estimate's error is more than `share` of its std, or is NaN. */
 int mhe_factor_exceeds(const mhe_real *error, mhe_real share, const mhe_factor *p) {
     int exceeds = 0;
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i)
+    for (int i = 0; i < MHE_NE; ++i)
         exceeds |= error[i] != 0 && !(error[i] * error[i] <= share * share * mhe_factor_variance(p, i));
     return exceeds;
 }

@@ -29,10 +29,12 @@
 #if MHE_SINGLE_PRECISION
 #define mhe_sqrt sqrtf
 #define mhe_abs fabsf
+#define mhe_floor floorf
 #define MHE_BY_PRECISION(single, twice) MHE_REAL(single)
 #else
 #define mhe_sqrt sqrt
 #define mhe_abs fabs
+#define mhe_floor floor
 #define MHE_BY_PRECISION(single, twice) MHE_REAL(twice)
 #endif
 
@@ -44,6 +46,9 @@
 #define MHE_TRUST_SPENT (3 * MHE_HORIZON)
 #define MHE_MOST_TRUST (4 * MHE_TRUST_SPENT)
 #define MHE_SHARES_NOISE (MHE_N_FILTER_STATES > 0 && MHE_N_WEIGHTS == 0) /* see mhe_shared.c */
+#define MHE_IS_DISTURBED (MHE_HAS_PROCESS_NOISE || MHE_N_NOISE || MHE_N_EQUALITIES)
+#define MHE_FIXED_ROWS(stage) ((stage)->channel_rows + MHE_N_EQUALITIES)
+#define MHE_INFEASIBLE MHE_BY_PRECISION(1e-3, 1e-6) /* violation, over its scale, that fails */
 #define MHE_STEP_TOLERANCE(s) mhe_max((s)->settings.tolerance, MHE_BY_PRECISION(2e-5, 1e-14))
 
 /* mhe_config.c: the structure, and the settings that mhe_init starts with. */
@@ -53,8 +58,17 @@ typedef struct {
 } mhe_bound;
 
 typedef struct {
-    int measured_by[MHE_N_ESTIMATES], channel_output[MHE_N_CHANNELS];
-    mhe_bound bound[MHE_ROOM(MHE_N_BOUNDS)];
+    int measured_by[MHE_NE], channel_output[MHE_N_CHANNELS];
+    mhe_bound bound[MHE_ROOM(MHE_N_BOUNDS + MHE_N_CONSTRAINTS)]; /* then those on what is derived; an equality has no sign */
+#if MHE_N_NOISY_INPUTS
+    int noisy_input[MHE_N_NOISY_INPUTS];
+#endif
+#if MHE_N_EQUALITIES
+    int in_equality[MHE_NZ];
+#endif
+#if MHE_N_WRAPPED
+    mhe_real period[MHE_N_OUTPUTS]; /* zero for none */
+#endif
 } mhe_structure;
 
 extern const mhe_structure mhe_shape;
@@ -73,6 +87,15 @@ void mhe_model_filter(const mhe_real *filter, const mhe_real *y, const mhe_real 
                       const mhe_real *interval, mhe_real *next_filter, mhe_real *filtered);
 void mhe_model_filter_slopes(const mhe_real *filter, const mhe_real *y, const mhe_real *present,
                              const mhe_real *interval, mhe_real *jacobian);
+void mhe_model_derive(const mhe_real *z, const mhe_real *u, const mhe_real *values, mhe_real *derived,
+                      mhe_real *gradients);
+void mhe_model_constraints(const mhe_real *z, const mhe_real *u, const mhe_real *values, mhe_real *targets,
+                           mhe_real *gradients);
+void mhe_model_correction(const mhe_real *z, const mhe_real *u, const mhe_real *values, mhe_real *change);
+void mhe_model_slack(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *std,
+                     const mhe_real *release, mhe_real *columns);
+void mhe_model_tangent(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *error,
+                       mhe_real *rest);
 
 /* mhe.c, mhe_result.c, mhe_values.c */
 MHE_PRIVATE void mhe_start(mhe_estimator *e, const mhe_settings *settings);
@@ -84,6 +107,12 @@ MHE_PRIVATE void mhe_result_clear(mhe_result *result, double t);
 MHE_PRIVATE mhe_status mhe_result_fill(mhe_result *result, const mhe_state *s, mhe_status status, const mhe_real *mean,
                                        const mhe_factor *spread);
 MHE_PRIVATE int mhe_is_std(mhe_real std);
+#if MHE_N_DERIVED
+MHE_PRIVATE void mhe_derive(const mhe_sample *sample, const mhe_real *z, const mhe_factor *spread, mhe_real *derived,
+                            mhe_real *std);
+#else
+#define mhe_derive(sample, z, spread, derived, std) ((void)0)
+#endif
 
 /* mhe_factor.c */
 MHE_PRIVATE void mhe_factor_diagonal(mhe_factor *p, const mhe_real *variance, mhe_real scale);
@@ -101,7 +130,8 @@ MHE_PRIVATE mhe_real mhe_factor_variance(const mhe_factor *p, int index);
 MHE_PRIVATE void mhe_factor_expand(const mhe_factor *p, mhe_real covariance[][MHE_N_ESTIMATES]);
 
 /* mhe_interval.c */
-MHE_PRIVATE void mhe_integrate(mhe_real *z, const mhe_real *u, const mhe_real *values, mhe_real duration, int steps);
+MHE_PRIVATE void mhe_integrate(mhe_real *z, const mhe_sample *from, const mhe_sample *to, mhe_real elapsed,
+                               mhe_real duration, int steps);
 MHE_PRIVATE void mhe_cross(const mhe_state *s, int slot, int samples, mhe_real *z, mhe_matrix *transition,
                            mhe_factor *spread);
 MHE_PRIVATE void mhe_interval_linearise(const mhe_state *s, int from, const mhe_real *z, mhe_real *end,
@@ -174,6 +204,31 @@ MHE_PRIVATE void mhe_assess(mhe_estimator *e);
 MHE_PRIVATE void mhe_assess_candidate(const mhe_state *s, mhe_result *result);
 MHE_PRIVATE int mhe_is_informative(const mhe_state *s, const mhe_result *result);
 
+/* mhe_constraints.c */
+#if MHE_N_CONSTRAINTS
+MHE_PRIVATE void mhe_confine(const mhe_sample *sample, mhe_real *z);
+MHE_PRIVATE void mhe_constrain(const mhe_sample *sample, const mhe_real *z, mhe_stage *stage);
+MHE_PRIVATE mhe_real mhe_violation(const mhe_estimator *e);
+#else
+#define mhe_confine(sample, z) mhe_clip((sample)->values, z)
+#define mhe_constrain(sample, z, stage) ((void)0)
+#define mhe_violation(e) MHE_REAL(0)
+#endif
+#if MHE_N_EQUALITIES
+MHE_PRIVATE void mhe_give_slack(const mhe_sample *sample, const mhe_real *z, const mhe_real *variance, int releases,
+                                mhe_factor *spread);
+MHE_PRIVATE void mhe_along_equalities(const mhe_sample *sample, const mhe_real *z, mhe_real *error);
+#else
+#define mhe_give_slack(sample, z, variance, releases, spread) ((void)0)
+#define mhe_along_equalities(sample, z, error) ((void)0)
+#endif
+
+#if MHE_N_WRAPPED
+#define mhe_period(output) (mhe_shape.period[output])
+#else
+#define mhe_period(output) ((void)(output), MHE_REAL(0))
+#endif
+
 static inline mhe_real mhe_max(mhe_real a, mhe_real b) { return a > b ? a : b; }
 static inline mhe_real mhe_min(mhe_real a, mhe_real b) { return a < b ? a : b; }
 
@@ -196,8 +251,29 @@ static inline void mhe_clip(const mhe_real *values, mhe_real *z) {
         if (mhe_inside(values, z, b) < 0) mhe_point_set(z, mhe_shape.bound[b].index, values[MHE_AT_LIMIT + b]);
 }
 
+static inline const mhe_sample *mhe_node_sample(const mhe_state *s, int index) {
+    return &s->history[s->node[index].slot];
+}
+
 static inline const mhe_real *mhe_node_values(const mhe_state *s, int index) {
-    return s->history[s->node[index].slot].values;
+    return mhe_node_sample(s, index)->values;
+}
+
+/* Which of the stage's rows has constraint c: gradient' dz = target, or for an inequality >= target. */
+static inline int mhe_constraint_row(const mhe_stage *stage, int c) {
+    return c + (c < MHE_N_EQUALITIES ? stage->channel_rows : MHE_N_CHANNELS + MHE_N_SIDES);
+}
+
+/* Why the prediction from `mean` was not finite. If a step of no length is, the model is not at fault. */
+static inline mhe_status mhe_cause(const mhe_sample *from, const mhe_sample *to, const mhe_real *mean) {
+#if MHE_IMPLICIT
+    mhe_real point[MHE_NP];
+    mhe_point_copy(point, mean);
+    mhe_integrate(point, from, to, 0, 0, 1);
+    if (mhe_all_finite(point, MHE_NE)) return MHE_INTEGRATION_FAILED;
+#endif
+    (void)from, (void)to, (void)mean;
+    return MHE_MODEL_NOT_FINITE;
 }
 
 /* A Givens rotation of the entries from `first` up to `stop`, which moves row[first] into pivot[first]. */
@@ -229,5 +305,7 @@ static inline int mhe_has_reading(const mhe_sample *sample) {
 static inline void mhe_presence(const mhe_sample *sample, mhe_real *present) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) present[i] = isnan(sample->y[i]) ? 0 : 1;
 }
+
+#include "mhe_signal.h"
 
 #endif

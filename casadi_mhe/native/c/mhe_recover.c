@@ -37,7 +37,7 @@ MHE_RARE void mhe_recover(mhe_state *s) {
     mhe_first_belief(s, s->history[s->newest].values, &fresh);
     if (!mhe_model_works_at(s, fresh.mean)) return;
     mhe_point_copy(kept, fresh.mean);
-    for (int i = MHE_N_STATES; i < MHE_N_ESTIMATES; ++i) kept[i] = s->live.mean[i];
+    for (int i = MHE_N_STATES; i < MHE_NE; ++i) kept[i] = s->live.mean[i];
     const int is_trusted = MHE_N_ESTIMATES > MHE_N_STATES && MHE_HAS_PRIOR && s->trust >= MHE_MOST_TRUST / 2;
     s->started = is_trusted && mhe_model_works_at(s, kept);
     s->failures = s->trust = 0;

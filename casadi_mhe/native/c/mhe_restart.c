@@ -19,7 +19,7 @@ static void mhe_exchange_best(mhe_estimator *e, int keep) {
 /* Simulate the window from the prior mean plus a draw's first entries. Returns whether that stayed finite. */
 MHE_RARE static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw, int count) {
     mhe_real mean[MHE_NP] = {0};
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) mean[i] = s->arrival[i] + (i < count ? draw[i] : 0);
+    for (int i = 0; i < MHE_NE; ++i) mean[i] = s->arrival[i] + (i < count ? draw[i] : 0);
     for (int j = 0; j < s->nodes; ++j) {
         mhe_node *node = &s->node[j];
         if (j > 0 && !mhe_propagate(s, node[-1].slot, node->samples, mean, NULL)) return 0;
@@ -32,7 +32,7 @@ MHE_RARE static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw, int 
 /* The draw that puts the first node one standard deviation inside each bound that it is on. Returns whether it is. */
 static int mhe_draw_off_bounds(const mhe_state *s, mhe_real *draw) {
     int on_bound = 0;
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) draw[i] = s->node[0].z[i] - s->arrival[i];
+    for (int i = 0; i < MHE_NE; ++i) draw[i] = s->node[0].z[i] - s->arrival[i];
     for (int b = 0; b < MHE_N_BOUNDS; ++b) {
         const mhe_bound *bound = &mhe_shape.bound[b];
         const mhe_real std = MHE_HAS_PRIOR ? mhe_sqrt(mhe_factor_variance(&s->node[0].spread, bound->index))
@@ -48,13 +48,13 @@ static int mhe_draw_off_bounds(const mhe_state *s, mhe_real *draw) {
  * So a bad fit there is tried again: from one standard deviation inside or, with no prior, from the guess. */
 mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status) {
     mhe_state *s = &e->state;
-    mhe_real draw[MHE_N_ESTIMATES];
+    mhe_real draw[MHE_NE];
     const mhe_real old_cost = e->work.cost;
     if ((status != MHE_CONVERGED && status != MHE_STALLED) || !(mhe_misfit(e) > 1) || !mhe_draw_off_bounds(s, draw))
         return status;
     mhe_exchange_best(e, 1);
     for (int j = 0; !MHE_HAS_PRIOR && j < s->nodes; ++j) mhe_start_node(s, j, s->guess);
-    const int started = !MHE_HAS_PRIOR || mhe_start_from_draw(s, draw, MHE_N_ESTIMATES);
+    const int started = !MHE_HAS_PRIOR || mhe_start_from_draw(s, draw, MHE_NE);
     if (started && mhe_solve(e, s->settings.max_iterations) == MHE_CONVERGED && e->work.cost < old_cost)
         return MHE_CONVERGED;
     mhe_exchange_best(e, 0);
@@ -64,11 +64,11 @@ mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status) {
 /* A solver that has used up its iterations has none for a second try. Its next solve starts from inside instead. */
 void mhe_start_inside_if_stuck(mhe_estimator *e) {
     mhe_state *s = &e->state;
-    mhe_real draw[MHE_N_ESTIMATES];
+    mhe_real draw[MHE_NE];
     const int was_cut_short = s->status == MHE_ITERATION_LIMIT || s->settings.max_iterations == 1;
     if (!was_cut_short || !mhe_disagreement(s) || !mhe_draw_off_bounds(s, draw)) return;
     mhe_exchange_best(e, 1);
-    if (!mhe_start_from_draw(s, draw, MHE_N_ESTIMATES)) mhe_exchange_best(e, 0);
+    if (!mhe_start_from_draw(s, draw, MHE_NE)) mhe_exchange_best(e, 0);
 }
 
 /* Pay for a restart. Returns whether the parameters may be given up. */
@@ -86,7 +86,7 @@ void mhe_follow_step(mhe_state *s) {
     mhe_real outputs[MHE_N_OUTPUTS], variance[MHE_N_OUTPUTS];
     mhe_factor wide;
     mhe_factor_diagonal(&wide, s->settings.prior_variance, 1);
-    for (int i = mhe_spend_trust(s) ? MHE_N_ESTIMATES : MHE_N_STATES; i < MHE_N_ESTIMATES; ++i) wide.d[i] = 0;
+    for (int i = mhe_spend_trust(s) ? MHE_N_ESTIMATES : MHE_N_STATES; i < MHE_NE; ++i) wide.d[i] = 0;
     mhe_predict_outputs(sample, s->live.mean, &wide, outputs, variance);
     const mhe_real step = sample->y[output] - outputs[output];
     if (variance[output] > 0) mhe_scale(wide.d, mhe_max(step * step / variance[output], 1), wide.d);
@@ -106,7 +106,7 @@ typedef struct {
 static void mhe_try_draws(mhe_estimator *e, int count, mhe_real old_cost, mhe_real ceiling, mhe_best *best) {
     mhe_state *s = &e->state;
     for (int start = 0; start < MHE_STARTS; ++start) {
-        if (!mhe_start_from_draw(s, &s->settings.draw[start * MHE_N_ESTIMATES], count)) continue;
+        if (!mhe_start_from_draw(s, &s->settings.draw[start * MHE_NE], count)) continue;
         if (mhe_solve(e, MHE_RESTART_ITERATIONS) > MHE_STALLED) continue;
         const int fits = mhe_misfit(e) <= 1;
         if (e->work.cost >= mhe_min(best->cost, ceiling) || !(fits || e->work.cost < old_cost / 2)) continue;
@@ -131,13 +131,14 @@ MHE_RARE static mhe_status mhe_restart(mhe_estimator *e) {
 
     for (int forgets = 0; forgets <= may_forget; ++forgets) {
         const mhe_real ceiling = best.cost - (mhe_real)(forgets * MHE_CLEARLY_BETTER);
+        const int fresh = forgets ? MHE_N_ESTIMATES : MHE_N_STATES;
         if (forgets) mhe_factor_diagonal(&s->node[0].spread, s->settings.prior_variance, 1);
         else mhe_factor_forget_states(&s->node[0].spread, s->settings.prior_variance);
         for (int centre = 0; centre < 2 && !(centre && best.agrees); ++centre) {
             mhe_start_node(s, 0, centre == 0 ? s->guess : estimate);
             mhe_point_copy(s->arrival, s->node[0].z);
-            for (int i = MHE_N_STATES; !forgets && i < MHE_N_ESTIMATES; ++i) mhe_point_set(s->arrival, i, arrival[i]);
-            mhe_try_draws(e, forgets ? MHE_N_ESTIMATES : MHE_N_STATES, old_cost, ceiling, &best);
+            for (int i = fresh; i < MHE_NE; ++i) mhe_point_set(s->arrival, i, arrival[i]);
+            mhe_try_draws(e, fresh, old_cost, ceiling, &best);
         }
     }
     mhe_point_copy(s->arrival, best.prior.mean);

@@ -7,7 +7,24 @@ void mhe_result_clear(mhe_result *result, double t) {
     result->solved = result->iterations = result->restarted = 0;
     result->cost = result->richness = result->residual = NAN;
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) result->predicted[i] = result->predicted_std[i] = NAN;
+#if MHE_N_DERIVED
+    for (int i = 0; i < MHE_N_DERIVED; ++i) result->derived[i] = result->derived_std[i] = NAN;
+#endif
 }
+
+#if MHE_N_DERIVED
+/* The algebraic states and derived quantities at z. `spread` is NULL where there is none. */
+void mhe_derive(const mhe_sample *sample, const mhe_real *z, const mhe_factor *spread, mhe_real *derived,
+                mhe_real *std) {
+    mhe_real gradients[MHE_N_DERIVED][MHE_NE];
+    mhe_model_derive(z, sample->u, sample->values, derived, (mhe_real *)gradients);
+    for (int i = 0; i < MHE_N_DERIVED; ++i) {
+        mhe_real gradient[MHE_NZ] = {0}, unused[MHE_NZ] = {0};
+        memcpy(gradient, gradients[i], sizeof gradients[i]);
+        std[i] = spread ? mhe_sqrt(mhe_factor_apply(spread, gradient, unused)) : NAN;
+    }
+}
+#endif
 
 void mhe_result_expect(mhe_result *result, const mhe_sample *sample) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {

@@ -40,7 +40,7 @@ mhe_real mhe_row_rounding(const mhe_estimator *e) {
         for (int r = 0; r < stage->output_rows; ++r) {
             const mhe_row *row = &stage->row[r];
             mhe_real sum = mhe_abs(node->target[row->channel]) * node->weight[row->channel];
-            for (int i = 0; i < MHE_N_ESTIMATES; ++i) sum += mhe_abs(row->gradient[i]) * e->work.size[i];
+            for (int i = 0; i < MHE_NE; ++i) sum += mhe_abs(row->gradient[i]) * e->work.size[i];
             largest = mhe_max(largest, sum / row->variance);
         }
     }
@@ -58,6 +58,13 @@ void mhe_scale_by_spread(mhe_estimator *e) {
         work->grain[i] = grain + 8 * work->rounding * std;
         if (work->noise * std > 0) work->scale[i] = mhe_min(work->scale[i], mhe_max(cap, 1000 * grain));
     }
+#if MHE_N_EQUALITIES /* a variable that they all but fix must still be able to follow the others */
+    const mhe_real *typical = e->state.settings.typical;
+    mhe_real share = 0;
+    for (int i = 0; i < MHE_NZ; ++i) share = mhe_max(share, (mhe_real)mhe_shape.in_equality[i] * work->scale[i] / typical[i]);
+    for (int i = 0; i < MHE_NZ; ++i)
+        if (mhe_shape.in_equality[i]) work->scale[i] = mhe_max(work->scale[i], mhe_min(share, 1) * typical[i]);
+#endif
 }
 
 /* The largest step over its variable's scale; not finite if any step is not. */

@@ -3,7 +3,6 @@
  * responds to the arrival error, to each node's process noise and to each sample's reading, and sums their squares. */
 #include "mhe_internal.h"
 
-#define MHE_NE MHE_N_ESTIMATES
 #define MHE_N_FILTERED (MHE_N_FILTER_STATES + MHE_N_CHANNELS - MHE_N_OUTPUTS) /* next states, then values */
 
 /* Each array has a row for each entry of the newest estimate. */
@@ -30,10 +29,11 @@ static void mhe_back_over_node(const mhe_estimator *e, int j, mhe_responses *r) 
             for (int l = 0; l < MHE_N_FREE; ++l)
                 gain += row->precision * row->sensitivity[l] * e->work.free_response.column[l][i];
             mhe_add(r->to_z[i], -gain, row->gradient);
+            effect[i] = gain * mhe_sqrt(row->variance - 1); /* what Huber's loss adds for an outlier */
+            if (MHE_N_EQUALITIES && k >= stage->channel_rows) continue;
             const int filtered = row->channel - MHE_N_OUTPUTS;
             if (MHE_N_FILTERED > 0 && filtered >= 0) r->to_filter[i][MHE_N_FILTER_STATES + filtered] = gain * weight;
             else r->to_reading[i][row->channel] = gain * weight;
-            effect[i] = gain * mhe_sqrt(row->variance - 1); /* what Huber's loss adds for an outlier */
         }
         if (MHE_HAS_HUBER) mhe_add_source(r, effect);
     }
@@ -80,7 +80,7 @@ void mhe_spread_with_shared_noise(mhe_estimator *e, mhe_factor *spread) {
     mhe_real unused[MHE_NZ] = {0}, ones[MHE_NZ];
     memset(&r, 0, sizeof r);
     for (int i = 0; i < MHE_NE; ++i) r.to_z[i][i] = 1;
-    for (int j = 0; j < s->nodes; ++j) e->work.stage[j].rows = e->work.stage[j].channel_rows;
+    for (int j = 0; j < s->nodes; ++j) e->work.stage[j].rows = MHE_FIXED_ROWS(&e->work.stage[j]);
     mhe_sweep_factorise(e);
     e->work.determined = 1;
     if (MHE_N_FREE) mhe_free_solve(e, 1, unused);

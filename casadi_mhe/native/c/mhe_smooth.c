@@ -33,7 +33,7 @@ static void mhe_gather_later(mhe_stage *stage, const mhe_factor *noise) {
 static void mhe_invert_rows(const mhe_stage *stage, mhe_factor *p) {
     memset(p, 0, sizeof *p);
     mhe_identity(&p->u);
-    for (int k = 0; k < MHE_N_ESTIMATES; ++k) {
+    for (int k = 0; k < MHE_NE; ++k) {
         p->d[k] = 1 / (MHE_LATER_ROW(stage, k)[k] * MHE_LATER_ROW(stage, k)[k]);
         for (int i = k - 1; i >= 0; --i)
             p->u.column[k][i] = -mhe_dot(MHE_LATER_ROW(stage, i), p->u.column[k]) / MHE_LATER_ROW(stage, i)[i];
@@ -43,7 +43,7 @@ static void mhe_invert_rows(const mhe_stage *stage, mhe_factor *p) {
 /* Under filters, give the newest node its own covariance, and stretch the others as that one was stretched. */
 static void mhe_widen_like(mhe_estimator *e, const mhe_factor *newest) {
     mhe_factor *last = &e->work.stage[e->state.nodes - 1].filtered;
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
+    for (int i = 0; i < MHE_NE; ++i) {
         const mhe_real ratio = mhe_sqrt(mhe_factor_variance(newest, i) / mhe_factor_variance(last, i));
         for (int j = 0; isfinite(ratio) && j + 1 < e->state.nodes; ++j)
             for (int k = i; k < MHE_NZ; ++k) e->work.stage[j].filtered.u.column[k][i] *= ratio;
@@ -61,9 +61,14 @@ MHE_RARE static void mhe_smooth(mhe_estimator *e) {
         mhe_stage *stage = &e->work.stage[j];
         memset(&stage->filtered, 0, sizeof stage->filtered);
         if (j + 1 < s->nodes && j + 1 < MHE_HORIZON) mhe_gather_later(stage, &s->node[j + 1].spread);
-        for (int r = 0; r < stage->channel_rows; ++r) {
+        for (int r = 0; r < MHE_FIXED_ROWS(stage); ++r) {
             mhe_real row[MHE_NZ];
             mhe_scale(row, 1 / mhe_sqrt(stage->row[r].variance), stage->row[r].gradient);
+            mhe_gather(stage, row);
+        }
+        for (int i = MHE_N_ESTIMATES; MHE_N_FREE && j == 0 && i < MHE_NE; ++i) { /* input noise always has a prior */
+            mhe_real row[MHE_NZ] = {0};
+            row[i] = 1;
             mhe_gather(stage, row);
         }
     }
@@ -91,8 +96,11 @@ MHE_RARE static void mhe_smooth(mhe_estimator *e) {
 MHE_RARE void mhe_window_retire(mhe_estimator *e) {
     mhe_smooth(e);
     for (int j = 0; j < e->state.nodes; ++j) {
-        e->state.node[j].spread = e->work.stage[j].filtered;
-        memcpy(e->state.node[j].fitted, e->work.stage[j].fitted, sizeof e->state.node[j].fitted);
+        mhe_node *node = &e->state.node[j];
+        node->spread = e->work.stage[j].filtered;
+        memcpy(node->fitted, e->work.stage[j].fitted, sizeof e->work.stage[j].fitted);
+        mhe_derive(mhe_node_sample(&e->state, j), node->z, e->state.has_covariance ? &node->spread : NULL,
+                   node->fitted + MHE_N_OUTPUTS, node->fitted + MHE_N_OUTPUTS + MHE_N_DERIVED);
     }
     e->state.retired = 1;
 }
@@ -104,10 +112,15 @@ MHE_RARE int mhe_window(mhe_estimator *estimator, mhe_result *nodes) {
     for (int j = 0; j < s->nodes; ++j) {
         const mhe_node *node = &s->node[j];
         const mhe_stage *stage = &estimator->work.stage[j];
-        const mhe_factor *spread = s->retired ? &node->spread : &stage->filtered;
+        const mhe_factor *spread = !s->has_covariance ? NULL : s->retired ? &node->spread : &stage->filtered;
         mhe_result_clear(&nodes[j], node->t);
-        memcpy(nodes[j].predicted, s->retired ? node->fitted : stage->fitted, sizeof node->fitted);
-        mhe_result_fill(&nodes[j], s, (mhe_status)s->status, node->z, s->has_covariance ? spread : NULL);
+        memcpy(nodes[j].predicted, s->retired ? node->fitted : stage->fitted, sizeof stage->fitted);
+#if MHE_N_DERIVED
+        memcpy(nodes[j].derived, node->fitted + MHE_N_OUTPUTS, sizeof nodes[j].derived);
+        memcpy(nodes[j].derived_std, node->fitted + MHE_N_OUTPUTS + MHE_N_DERIVED, sizeof nodes[j].derived);
+        if (!s->retired) mhe_derive(mhe_node_sample(s, j), node->z, spread, nodes[j].derived, nodes[j].derived_std);
+#endif
+        mhe_result_fill(&nodes[j], s, (mhe_status)s->status, node->z, spread);
     }
     return s->nodes;
 }

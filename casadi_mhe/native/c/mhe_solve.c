@@ -10,6 +10,7 @@
 #define MHE_UNMEASURABLE_STEP MHE_BY_PRECISION(3e-3, 1e-6)
 #define MHE_TRUSTED_STEP MHE_REAL(0.25)
 #define MHE_FAR_OFF 4 /* in cost: two std */
+#define MHE_VIOLATION_PRICE 100 /* for a constraint that an iterate could not be moved onto */
 #define MHE_HEAVY_DAMPING MHE_REAL(1e-5) /* a short step under this says nothing of the gradient */
 /* A window with fewer readings than unknowns is held to its start by a prior this many scales wide. */
 #define MHE_HOLD_WIDTH 100
@@ -23,18 +24,23 @@
 void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate) {
     mhe_node *node = &s->node[index];
     for (int i = 0; i < MHE_N_FILTER_STATES; ++i)
-        mhe_point_set(node->z, MHE_N_ESTIMATES + i, s->history[node->slot].filter[i]);
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
+        mhe_point_set(node->z, MHE_NE + i, s->history[node->slot].filter[i]);
+    for (int i = 0; i < MHE_NE; ++i) {
         const int output = mhe_shape.measured_by[i];
-        mhe_point_set(node->z, i, output >= 0 && !isnan(node->target[output]) ? node->target[output] : estimate[i]);
+        mhe_real value = output >= 0 ? node->target[output] : NAN;
+        if (output >= 0 && mhe_period(output) > 0) { /* in the turn of the node before */
+            const mhe_real near = index > 0 ? node[-1].z[i] : estimate[i];
+            value = near + mhe_wrapped(output, value - near);
+        }
+        mhe_point_set(node->z, i, output < 0 || isnan(value) ? estimate[i] : value);
     }
-    mhe_clip(mhe_node_values(s, index), node->z);
+    mhe_confine(mhe_node_sample(s, index), node->z);
     memset(node->pull, 0, sizeof node->pull);
 }
 
 static void mhe_hold_if_underdetermined(mhe_estimator *e) {
     mhe_state *s = &e->state;
-    int readings = 0;
+    int readings = MHE_N_EQUALITIES;
     for (int j = 0; j < s->nodes; ++j) /* at the first node a filtered reading only repeats the reading */
         for (int c = 0; c < (j == 0 ? MHE_N_OUTPUTS : MHE_N_CHANNELS); ++c) readings += !isnan(s->node[j].target[c]);
     for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
@@ -61,6 +67,7 @@ static void mhe_evaluate(mhe_estimator *e) {
     for (int j = 0; j < s->nodes; ++j) {
         mhe_real disturbance[MHE_NZ] = {0};
         cost += mhe_measure(s, j, s->node[j].z, j + MHE_HORIZON - s->nodes, &e->work.stage[j]);
+        mhe_constrain(mhe_node_sample(s, j), s->node[j].z, &e->work.stage[j]);
         disturbance_cost += mhe_factor_apply(&s->node[j].spread, s->node[j].pull, disturbance);
     }
     e->work.disturbance_cost = disturbance_cost;
@@ -95,7 +102,7 @@ static void mhe_move(mhe_estimator *e, mhe_real length) {
         mhe_point_copy(node->z, stage->old_z);
         mhe_point_add(node->z, length, stage->step);
         for (int i = 0; i < MHE_NZ; ++i) node->pull[i] = (1 - length) * stage->old_pull[i] + length * stage->new_pull[i];
-        mhe_clip(mhe_node_values(&e->state, j), node->z);
+        mhe_confine(mhe_node_sample(&e->state, j), node->z);
     }
 }
 
@@ -114,7 +121,7 @@ static mhe_real mhe_gap_penalty(const mhe_estimator *e, mhe_real stake) {
             penalty += (3 * mhe_abs(stage->new_pull[i]) + least[i]) *
                        mhe_max(0, mhe_abs(gap[i]) - 2 * MHE_EPSILON * mhe_abs(node->z[i])); /* keeps a NaN */
     }
-    return penalty;
+    return MHE_N_CONSTRAINTS ? penalty + MHE_VIOLATION_PRICE * (1 + stake) * mhe_violation(e) : penalty;
 }
 
 /* By how much the linearised window says that the whole step lowers the cost. */
@@ -164,7 +171,7 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
         mhe_sweep_factorise(e);
         mhe_sweep_solve(e, 1);
         mhe_scale_by_spread(e);
-        if (MHE_N_BOUNDS && (isnan(mhe_step_size(e)) || !mhe_bounds_enforce(e))) return MHE_SOLVER_FAILED;
+        if (MHE_N_SIDES && (isnan(mhe_step_size(e)) || !mhe_bounds_enforce(e))) return MHE_SOLVER_FAILED;
         const mhe_real size = mhe_step_size(e);
         if (!isfinite(size)) return MHE_SOLVER_FAILED;
 
@@ -198,5 +205,6 @@ mhe_status mhe_solve(mhe_estimator *e, int max_iterations) {
     e->work.damping = MHE_LEAST_DAMPING;
     e->work.unconverged = 0;
     const mhe_status status = mhe_iterate(e, max_iterations);
+    if (!(mhe_violation(e) <= MHE_INFEASIBLE)) return MHE_SOLVER_FAILED;
     return isfinite(e->work.cost) && mhe_all_finite(e->work.posterior.d, MHE_NZ) ? status : MHE_SOLVER_FAILED;
 }

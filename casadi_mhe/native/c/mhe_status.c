@@ -15,6 +15,10 @@ const char *mhe_status_message(mhe_status status) {
     case MHE_WAITING: return "A state with no guess has had no reading yet.";
     case MHE_SOLVER_FAILED: return "The solve failed or the bounds cannot be met, so this is a prediction.";
     case MHE_MODEL_NOT_FINITE: return "The model gave NaN or infinity, so this is the last finite prediction.";
+#if MHE_IMPLICIT
+    case MHE_INTEGRATION_FAILED:
+        return "Radau could not cross the interval within max_steps, so this is the last prediction.";
+#endif
     case MHE_BAD_INPUT: return "An input, a late reading, a value or an index is out of range, or an array is NULL.";
     case MHE_BAD_TIME: return "The time is not finite, or not later than the sample before.";
     case MHE_GAP_TOO_LONG: return "The time since the sample before is above MHE_LONGEST_GAP times dt.";

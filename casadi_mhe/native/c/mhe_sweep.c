@@ -3,7 +3,7 @@
  * several targets. */
 #include "mhe_internal.h"
 
-#define MHE_IS_UNCERTAIN (MHE_HAS_PRIOR || MHE_HAS_PROCESS_NOISE)
+#define MHE_IS_UNCERTAIN (MHE_HAS_PRIOR || MHE_IS_DISTURBED)
 
 void mhe_sweep_factorise(mhe_estimator *e) {
     const mhe_state *s = &e->state;

@@ -6,8 +6,10 @@
 
 #include "mhe_config.h"
 
-/* A node's variables z are the estimate, then the filter states before the node's own sample. */
-#define MHE_NZ (MHE_N_ESTIMATES + MHE_N_FILTER_STATES)
+/* A node's variables z are the estimate, then the filter states before the node's own sample. The estimate ends in
+ * the noise of the inputs, which results leave out. */
+#define MHE_NE (MHE_N_ESTIMATES + MHE_N_NOISE)
+#define MHE_NZ (MHE_NE + MHE_N_FILTER_STATES)
 #define MHE_NP (MHE_NZ * (1 + MHE_SINGLE_PRECISION)) /* the entries of a point: see mhe_point.h */
 #define MHE_SPAN ((MHE_HORIZON - 1) * MHE_STRIDE)
 #define MHE_ROOM(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
@@ -17,19 +19,31 @@
 #define MHE_AT_STD MHE_N_PARAMETERS
 #define MHE_AT_LIMIT (MHE_AT_STD + MHE_N_OUTPUTS)
 #define MHE_AT_PROCESS_STD (MHE_AT_LIMIT + MHE_N_BOUNDS)
-#define MHE_N_VALUES (MHE_AT_PROCESS_STD + MHE_N_ESTIMATES)
+#define MHE_AT_CONSTRAINT (MHE_AT_PROCESS_STD + MHE_NE)
+#define MHE_AT_INPUT_STD (MHE_AT_CONSTRAINT + MHE_N_CONSTRAINTS)
+#define MHE_AT_GUESS (MHE_AT_INPUT_STD + MHE_N_NOISY_INPUTS + MHE_N_NUMERICS)
+#define MHE_N_VALUES (MHE_AT_GUESS + MHE_N_ALGEBRAICS)
+
+/* The same for its signal: see mhe_signal.h. */
+#define MHE_AT_TIME (MHE_N_INPUTS + MHE_N_NOISY_INPUTS)
+#define MHE_AT_READING (MHE_AT_TIME + MHE_N_TIME_PARTS)
+#define MHE_AT_START (MHE_AT_READING + MHE_N_WRAPPED)
+#define MHE_N_SIGNALS (MHE_AT_START + MHE_N_ALGEBRAICS)
+
+#define MHE_N_INEQUALITIES (MHE_N_CONSTRAINTS - MHE_N_EQUALITIES)
+#define MHE_N_SIDES (MHE_N_BOUNDS + MHE_N_INEQUALITIES)
 
 /* The numbers that are the same for every sample. None of them is compiled in. */
 typedef struct {
     double dt;
     mhe_real values[MHE_N_VALUES]; /* to begin with */
-    mhe_real guess[MHE_N_ESTIMATES], prior_variance[MHE_N_ESTIMATES], hold_size[MHE_N_ESTIMATES], typical[MHE_NZ];
+    mhe_real guess[MHE_NE], prior_variance[MHE_NE], hold_size[MHE_NE], typical[MHE_NZ];
     mhe_real channel_gain[MHE_N_CHANNELS], channel_own_std[MHE_N_CHANNELS]; /* std = gain * the output's + own */
     mhe_real correlation[MHE_ROOM(MHE_N_WEIGHTS * MHE_N_OUTPUTS * MHE_N_OUTPUTS)];
     mhe_real filter_start[MHE_ROOM(MHE_N_FILTER_STATES)];
-    mhe_real draw[MHE_ROOM(MHE_STARTS * MHE_N_ESTIMATES)];
+    mhe_real draw[MHE_ROOM(MHE_STARTS * MHE_NE)];
     mhe_real tolerance, huber, min_richness, min_residual;
-    int32_t starts_at_reading[MHE_N_ESTIMATES];
+    int32_t starts_at_reading[MHE_NE];
     int32_t richness_is_default, residual_is_default; /* a default counts each output in its own std */
     int32_t max_iterations, warm_start, patience;
 } mhe_settings;
@@ -53,7 +67,7 @@ typedef struct {
     double t;
     mhe_real interval; /* since the sample before */
     int32_t pieces;    /* equal steps of about dt that cross the interval */
-    mhe_real u[MHE_ROOM(MHE_N_INPUTS)];
+    mhe_real u[MHE_ROOM(MHE_N_SIGNALS)];
     mhe_real y[MHE_N_OUTPUTS];
     mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)]; /* of the filter on the readings, before this sample */
     mhe_real values[MHE_N_VALUES];                  /* for this sample, and the interval that leads to it */
@@ -72,7 +86,7 @@ typedef struct {
     mhe_factor spread;
     mhe_real target[MHE_N_CHANNELS]; /* readings, then filtered readings */
     mhe_real weight[MHE_N_CHANNELS]; /* 1 / std */
-    mhe_real fitted[MHE_N_OUTPUTS];  /* only in a retired window */
+    mhe_real fitted[MHE_N_OUTPUTS + 2 * MHE_N_DERIVED]; /* and what is derived; only in a retired window */
 } mhe_node;
 
 /* RK4's errors: over the latest interval, and all that is left of them in the estimate. */
@@ -99,11 +113,11 @@ typedef struct {
     mhe_belief live;                             /* at the newest sample */
     mhe_belief checkpoint[MHE_ADAPTIVE ? 2 : 1]; /* earlier values of live, newer first */
     mhe_real arrival[MHE_NP];
-    mhe_real guess[MHE_N_ESTIMATES]; /* NaN until a state with no guess has had a reading */
+    mhe_real guess[MHE_NE]; /* NaN until a state with no guess has had a reading */
     mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)];
     mhe_channel channel[MHE_N_OUTPUTS];
     mhe_step_error step_error;
-    mhe_real peak_change[MHE_N_ESTIMATES];            /* see mhe_accuracy.c */
+    mhe_real peak_change[MHE_NE];            /* see mhe_accuracy.c */
     mhe_real arrival_bend[MHE_NZ], live_bend[MHE_NZ]; /* see mhe_bend.c */
     mhe_real buffer_richness, buffer_squares, whitened_richness, whitened_squares, misfit;
     int32_t newest; /* slot of the newest sample, or -1 */
@@ -132,12 +146,12 @@ typedef struct {
 typedef struct {
     mhe_matrix transition; /* to the next node */
     mhe_real origin[MHE_NP], fitted[MHE_N_OUTPUTS];
-    mhe_row row[MHE_N_CHANNELS + MHE_N_BOUNDS];
-    int output_rows, channel_rows, rows; /* rows are outputs, then filtered outputs, then bounds */
+    mhe_row row[MHE_N_CHANNELS + MHE_N_SIDES + MHE_N_CONSTRAINTS]; /* the last keep the inequalities */
+    int output_rows, channel_rows, rows; /* rows are outputs, then filtered outputs, equalities and bounds */
     mhe_factor filtered;
     mhe_real step[MHE_NZ], new_pull[MHE_NZ];
     mhe_real old_z[MHE_NP], old_pull[MHE_NZ];
-    mhe_side side[MHE_ROOM(MHE_N_BOUNDS)];
+    mhe_side side[MHE_ROOM(MHE_N_SIDES)];
     mhe_real best_z[MHE_STARTS || MHE_N_BOUNDS ? MHE_NP : 1], best_pull[MHE_STARTS || MHE_N_BOUNDS ? MHE_NZ : 1];
 } mhe_stage;
 
@@ -146,7 +160,7 @@ typedef struct {
     mhe_factor posterior; /* of the newest node, without the bounds */
     mhe_matrix free_response; /* of the newest node's filtered mean to the free unknowns */
     mhe_real size[MHE_NZ], range[MHE_NZ], scale[MHE_NZ], grain[MHE_NZ], noise, rounding; /* see mhe_scale.c */
-    mhe_real hold[MHE_N_ESTIMATES];
+    mhe_real hold[MHE_NE];
     mhe_real damping, cost, disturbance_cost;
     int determined, iterations, unconverged;
 } mhe_work;

@@ -25,18 +25,40 @@ mhe_status mhe_set_parameter(mhe_estimator *estimator, int parameter, mhe_real v
     return mhe_set_value(estimator, 0, MHE_N_PARAMETERS, parameter, isfinite(value), value);
 }
 
-mhe_status mhe_set_bounds(mhe_estimator *estimator, int estimate, mhe_real lower, mhe_real upper) {
-    int has_lower = 0, has_upper = 0;
-    for (int b = 0; b < MHE_N_BOUNDS; ++b) {
-        has_lower |= mhe_shape.bound[b].index == estimate && mhe_shape.bound[b].sign > 0;
-        has_upper |= mhe_shape.bound[b].index == estimate && mhe_shape.bound[b].sign < 0;
+mhe_status mhe_set_input_std(mhe_estimator *estimator, int input, mhe_real std) {
+    int slot = -1;
+#if MHE_N_NOISY_INPUTS
+    for (int i = 0; i < MHE_N_NOISY_INPUTS; ++i) slot = mhe_shape.noisy_input[i] == input ? i : slot;
+#endif
+    (void)input;
+    return mhe_set_value(estimator, MHE_AT_INPUT_STD, MHE_N_NOISY_INPUTS, slot, std == 0 || mhe_is_std(std), std);
+}
+
+/* Move those of `count` bounds that are on this index. */
+static mhe_status mhe_set_limits(const mhe_bound *bounds, int count, mhe_real *limits, int index, mhe_real lower,
+                                 mhe_real upper) {
+    int has_lower = 0, has_upper = 0, is_fixed = 0;
+    for (int b = 0; b < count; ++b) {
+        has_lower |= bounds[b].index == index && bounds[b].sign >= 0;
+        has_upper |= bounds[b].index == index && bounds[b].sign <= 0;
+        is_fixed |= bounds[b].index == index && bounds[b].sign == 0;
     }
-    if (estimate < 0 || estimate >= MHE_N_ESTIMATES || !(lower < upper)) return MHE_BAD_INPUT;
+    if (!(is_fixed ? lower == upper : lower < upper)) return MHE_BAD_INPUT;
     if (has_lower != (isfinite(lower) != 0) || has_upper != (isfinite(upper) != 0)) return MHE_BAD_INPUT;
-    for (int b = 0; b < MHE_N_BOUNDS; ++b)
-        if (mhe_shape.bound[b].index == estimate)
-            estimator->state.values[MHE_AT_LIMIT + b] = mhe_shape.bound[b].sign > 0 ? lower : upper;
+    for (int b = 0; b < count; ++b)
+        if (bounds[b].index == index) limits[b] = bounds[b].sign > 0 ? lower : upper;
     return MHE_OK;
+}
+
+mhe_status mhe_set_bounds(mhe_estimator *estimator, int estimate, mhe_real lower, mhe_real upper) {
+    if (estimate < 0 || estimate >= MHE_N_ESTIMATES) return MHE_BAD_INPUT;
+    return mhe_set_limits(mhe_shape.bound, MHE_N_BOUNDS, estimator->state.values + MHE_AT_LIMIT, estimate, lower, upper);
+}
+
+mhe_status mhe_set_derived_bounds(mhe_estimator *estimator, int derived, mhe_real lower, mhe_real upper) {
+    mhe_real *limits = estimator->state.values + MHE_AT_CONSTRAINT;
+    if (derived < 0 || derived >= MHE_N_DERIVED) return MHE_BAD_INPUT;
+    return mhe_set_limits(mhe_shape.bound + MHE_N_BOUNDS, MHE_N_CONSTRAINTS, limits, derived, lower, upper);
 }
 
 mhe_status mhe_set_guess(mhe_estimator *estimator, int estimate, mhe_real value) {

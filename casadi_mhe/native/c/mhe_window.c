@@ -5,7 +5,7 @@
 
 /* Filter states start from the filter on the readings, which on exact data are the true ones. */
 static void mhe_set_filters(const mhe_state *s, int slot, mhe_real *z) {
-    for (int i = 0; i < MHE_N_FILTER_STATES; ++i) mhe_point_set(z, MHE_N_ESTIMATES + i, s->history[slot].filter[i]);
+    for (int i = 0; i < MHE_N_FILTER_STATES; ++i) mhe_point_set(z, MHE_NE + i, s->history[slot].filter[i]);
 }
 
 static mhe_node *mhe_new_node(mhe_state *s, int slot, int samples, const mhe_real *mean) {
@@ -43,8 +43,13 @@ void mhe_window_open(mhe_state *s, int slot, const mhe_belief *prior) {
     memset(s->arrival_bend, 0, sizeof s->arrival_bend);
     s->probes = 1;
     s->kept = 0;
+    if (MHE_N_CONSTRAINTS) {
+        mhe_confine(&s->history[slot], node->z);
+        mhe_point_copy(node->expected, node->z);
+    }
     if (MHE_HAS_PRIOR) node->spread = prior->spread;
-    else mhe_factor_diagonal(&node->spread, s->settings.prior_variance, 0);
+    else mhe_factor_diagonal(&node->spread, s->settings.prior_variance, MHE_N_NOISE > 0);
+    if (MHE_HAS_PRIOR) mhe_give_slack(&s->history[slot], node->z, s->settings.prior_variance, 0, &node->spread);
 }
 
 void mhe_window_append(mhe_state *s, int samples, const mhe_real *mean) {
@@ -78,6 +83,7 @@ void mhe_window_refill(mhe_estimator *e) {
         mhe_belief *prior = &s->checkpoint[older];
         mhe_propagate(s, mhe_slot(s->newest, -age), age - span, prior->mean, MHE_HAS_PRIOR ? &prior->spread : NULL);
         mhe_window_open(s, mhe_slot(s->newest, -span), prior);
+        if (MHE_HAS_PRIOR) mhe_give_slack(mhe_node_sample(s, 0), s->node[0].z, NULL, 1, &s->node[0].spread);
     } else {
         while (s->nodes > 1 && mhe_age(s, s->node[1].slot) >= MHE_SPAN) mhe_window_drop(e);
         s->nodes = 1;
@@ -96,7 +102,7 @@ void mhe_window_adopt(mhe_estimator *e, mhe_status status) {
     s->unconverged = e->work.unconverged;
     mhe_point_copy(s->live.mean, s->node[s->nodes - 1].z);
     mhe_point_copy(s->node[s->nodes - 1].first, s->live.mean);
-    for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) mhe_point_set(s->live.mean, i, 0);
+    for (int i = MHE_NE; i < MHE_NZ; ++i) mhe_point_set(s->live.mean, i, 0);
     memset(s->live_bend, 0, sizeof s->live_bend);
     s->has_covariance = MHE_COVARIANCE_KIND && e->work.determined;
     s->live.spread = e->work.posterior;
