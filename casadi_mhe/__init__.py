@@ -7,8 +7,9 @@ from .core.status import CovarianceKind, Status
 from .diagnosis import check
 from .estimator import Estimator
 from .exporting import export
+from .learning import fit, load_fitted, smooth
 from .logs import read_log
-from .reporting.plots import save_plots
+from .reporting.plots import plot, save_plots
 from .spec.adaptive import AdaptiveSampling
 from .spec.filters import DirtyDerivative, Filter, LossyIntegrator
 from .spec.model import Model
@@ -52,8 +53,12 @@ __all__ = [
     "check",
     "compare",
     "export",
+    "fit",
+    "load_fitted",
     "load_problem",
+    "plot",
     "read_log",
     "save_plots",
     "simulate",
+    "smooth",
 ]

@@ -36,7 +36,7 @@ class Estimator:
     def __init__(self, model: Model, settings: Settings) -> None:
         start = time.perf_counter()
         self._plan = Plan(model, settings)
-        self._layout = Layout(model, self._plan.names)
+        self._layout = Layout(self._plan)
         self._engine = _engine_for(self._plan, self._layout)
         self._clock = Clock(settings.dt)
         self._step_advice = ""  # given once
@@ -81,7 +81,7 @@ class Estimator:
         Ctrl-C raises `Interrupted`, whose `partial` is the history so far.
         """
         readings = samples.columns("y", y, self.model.output_names)
-        count = self._refuse_too_many(len(readings), "call run on one part of the log at a time")
+        count = refuse_too_many(len(readings), self._layout, "call run on one part of the log at a time")
         inputs = samples.columns("u", u, self.model.inputs, count)
         if std is not None:
             self._require_sensor_noise()
@@ -145,7 +145,7 @@ class Estimator:
 
         Left out, the last inputs are held.
         """
-        count = self._refuse_too_many(validation.whole("count", count, 0, 2**31 - 1), "forecast fewer")
+        count = refuse_too_many(validation.whole("count", count, 0, 2**31 - 1), self._layout, "forecast fewer")
         latest, inputs = self._engine.latest(), None
         if u is not None or math.isnan(latest):
             inputs = samples.columns("u", u, self.model.inputs, count, "count is").copy("C")
@@ -196,13 +196,14 @@ class Estimator:
         if not self._plan.noise_is_stated:
             raise InputError("std stands in for measurement_std, but the settings have none: state it there first")
 
-    def _refuse_too_many(self, count: int, advice: str) -> int:
-        if (size := 8 * count * self._layout.width) > limits.RESULT_BYTES:
-            raise InputError(
-                f"the results of {count} samples need {size / 2**30:.1f} GiB, above the limit of "
-                f"{limits.RESULT_BYTES / 2**30:g} GiB: {advice}"
-            )
-        return count
+
+def refuse_too_many(count: int, layout: Layout, advice: str) -> int:
+    if (size := 8 * count * layout.width) > limits.RESULT_BYTES:
+        raise InputError(
+            f"the results of {count} samples need {size / 2**30:.1f} GiB, above the limit of "
+            f"{limits.RESULT_BYTES / 2**30:g} GiB: {advice}"
+        )
+    return count
 
 
 def _engine_for(plan: Plan, layout: Layout) -> Engine:

@@ -43,20 +43,31 @@ model = Model(
     outputs=lambda x, u, p: {"q1": x.q1},
 )
 
+prior_std = {"q1": 0.1, "q2": 1.0, "w1": 10.0, "w2": 10.0}
 settings = Settings(
     dt=0.01,
     horizon=20,
     guess={"q2": np.pi, "w1": 0.0, "w2": 0.0},  # q1 starts at its first reading
-    prior_std={"q1": 0.1, "q2": 1.0, "w1": 10.0, "w2": 10.0},
+    prior_std=prior_std,
     process_std={"q1": 1e-5, "q2": 1e-5, "w1": 0.03, "w2": 0.03},
     measurement_std={"q1": 0.001},
     recovery=Multistart(starts=16),
 )
 
+# What `fit` finds on the first 40 s of the recording, from q1 alone.
+fitted = replace(
+    settings,
+    estimate=["G1", "G2", "k1", "k2"],
+    guess={**settings.guess, "G1": 0.332916, "G2": 0.157513, "k1": 1.605e-4, "k2": 2.33e-5},
+    prior_std={**prior_std, "G1": 4.7e-5, "G2": 3.8e-5, "k1": 8.8e-6, "k2": 2.0e-6},
+    process_std={"q1": 2.7e-5, "q2": 1.7e-4, "w1": 0.0020, "w2": 0.0050},
+    measurement_std={"q1": 3.1e-5},
+)
+
 problem = Problem(
     model,
     settings,
-    variants={"no-recovery": replace(settings, recovery=None)},
+    variants={"no-recovery": replace(settings, recovery=None), "fitted": fitted},
     scenario=Scenario(duration=10.0, initial={"q1": 2.3, "q2": 2.6, "w1": 0.0, "w2": 0.0}),
     description="A real double pendulum: the second arm's angle from the first arm's encoder",
 )

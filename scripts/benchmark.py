@@ -11,7 +11,7 @@ from benchmarks import race, scaling
 from benchmarks.cases import PROBLEMS, Case
 
 from casadi_mhe.native.lanes import lanes_source
-from casadi_mhe.reporting import plots
+from casadi_mhe.reporting import canvas
 from casadi_mhe.reporting.tables import duration, format_table
 from casadi_mhe.support.files import write_text
 
@@ -56,7 +56,7 @@ def report(results: Results) -> str:
 
 
 def plot(results: Results, path: Path) -> None:
-    figure, (axis,) = plots.panels(1, height=4, xlabel="median step time in microseconds")
+    figure, (axis,) = canvas.panels(1, height=4, xlabel="median step time in microseconds")
     for index, name in enumerate(name for name in race.CONTENDERS if name != race.VECTOR_FLOOR):
         points = [(1e6 * entries[name].median, problem) for problem, entries in results.items() if name in entries]
         marker = "|" if name == race.FLOOR else "osD^"[index % 4]
@@ -65,14 +65,14 @@ def plot(results: Results, path: Path) -> None:
             axis.plot(
                 *zip(*points, strict=True),
                 marker,
-                color=plots.COLOURS[(index - 1) % 7],
+                color=canvas.COLOURS[(index - 1) % 7],
                 markersize=8,
                 label=name,
                 **face,
             )
     axis.set(xscale="log", ylabel="problem")
     axis.invert_yaxis()
-    plots.save(figure, path)
+    canvas.save(figure, path)
 
 
 def main() -> None:

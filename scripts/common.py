@@ -1,16 +1,15 @@
-"""What the scripts share: their flags, the plots of a variant, and an open-loop simulation."""
+"""What the scripts share: their flags, the plots of a variant, and the report of a fit."""
 
 from __future__ import annotations
 
 import argparse
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from casadi_mhe import Estimator, Log, Problem, Settings, load_problem, save_plots, simulate
+from casadi_mhe.learning.result import Fit
+from casadi_mhe.reporting.canvas import save_all
 from casadi_mhe.spec.solvers import SOLVERS, solver_named
 
 
@@ -53,12 +52,9 @@ def plot_variant(problem: Problem, variant: str, folder: Path) -> None:
     print(f"The plots of the variant {variant} are in {folder}.")
 
 
-def open_loop_rmse(problem: Problem, values: Mapping[str, float], log: Log) -> np.ndarray:
-    """Of each output, when the model runs on the log's inputs alone. `values` has the first state and parameters."""
-    model, own = problem.model, problem.settings
-    fitted = replace(model, parameters={name: values.get(name, value) for name, value in model.parameters.items()})
-    start = {name: values[name] for name in model.states}
-    # With no readings and one node in the whole log, the estimator only integrates.
-    blind = Settings(dt=own.dt, substeps=own.substeps, horizon=1, stride=len(log), guess=start)
-    predicted = Estimator(fitted, blind).run(np.full_like(log.y, np.nan), log.u, log.t).predicted
-    return np.sqrt(np.mean((predicted - log.y) ** 2, axis=0))
+def report(result: Fit, validation: Log, folder: Path) -> None:
+    """Print a fit with its errors on another log, and save it with its figures."""
+    result.validate(validation)
+    result.save(folder / "fitted.json", suggest=False)
+    save_all(result.figures(), folder)
+    print(result, f"The file and the figures are in {folder}.", sep="\n", end="\n\n")

@@ -1,8 +1,8 @@
-"""Cascaded tanks: parameters estimated on the first record simulate the validation record."""
+"""Cascaded tanks: parameters fitted to the first record, in two ways, simulate the validation record."""
 
-from common import open_loop_rmse, set_up
+from common import report, set_up
 
-from casadi_mhe import Estimator, compare, read_log, save_plots, simulate
+from casadi_mhe import fit, read_log, simulate
 
 options, problem = set_up(__doc__, "cascaded_tanks", measured=True)
 if options.data:
@@ -11,16 +11,5 @@ if options.data:
 else:
     log, validation = simulate(problem, 0), simulate(problem, 1)
 
-comparison = compare(problem, log=log if options.data else None, seeds=options.seeds)
-print(comparison)
-comparison.save(options.out)
-
-history = Estimator(problem.model, problem.settings).run(log.y, log.u, log.t)
-save_plots(history, log, options.out)
-fitted = {key: history[-1][key] for key in problem.settings.estimate}
-print(", ".join(f"{key} = {value:.3g}" for key, value in fitted.items()))
-
-# The upper level is never measured, so it starts where the flows would balance at the first reading.
-lower = validation.y[0, 0]
-start = {"lower": lower, "upper": (fitted["k3"] / fitted["k2"]) ** 2 * (lower + fitted["offset"])}
-print(f"Open-loop RMSE on the validation record: {open_loop_rmse(problem, fitted | start, validation)[0]:.2f} V")
+for method in ("prediction", "simulation"):
+    report(fit(problem, log, method=method), validation, options.out / method)

@@ -160,6 +160,7 @@ def test_cold_starts_on_the_recorded_pendulum_lock_on(solver, data):
 
     if solver is GaussNewton:
         assert sum(map(locks, range(0, 2000, 50))) >= 39
+        assert all(locks(start, "fitted") for start in range(0, 2000, 50))
     hard = (start for start in range(0, 2000, 50) if not locks(start, "no-recovery"))
     assert locks(next(hard))
 

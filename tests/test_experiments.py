@@ -2,13 +2,14 @@
 
 import re
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import ROOT, built_in, shell
 from paper import claims, experiments, figures
 
-from casadi_mhe import GaussNewton, Ipopt, compare
+from casadi_mhe import GaussNewton, Ipopt, compare, fit, read_log
 
 
 def script(name, *arguments, folder):
@@ -63,7 +64,7 @@ def test_the_reactor_stays_positive_where_the_ekf_is_lost(solver):
 @pytest.mark.long
 def test_tclab_predicts_the_other_recording(compiler, data, tmp_path):
     printed = script("run_tclab.py", "--solver", "gauss-newton", "--data", data, folder=tmp_path)
-    errors = np.array(re.findall(r"([\d.]+) K", printed), dtype=float)
+    errors = np.array(re.findall(r"(?m)^\| T[12] .*\| ([\d.]+) +\|\n", printed), dtype=float)
     assert len(errors) == 4
     assert errors.max() < 1.5
 
@@ -71,7 +72,31 @@ def test_tclab_predicts_the_other_recording(compiler, data, tmp_path):
 @pytest.mark.long
 def test_the_tanks_beat_the_best_linear_model(compiler, data, tmp_path):
     printed = script("run_cascaded_tanks.py", "--solver", "gauss-newton", "--data", data, folder=tmp_path)
-    assert float(re.search(r"([\d.]+) V", printed)[1]) < 0.75
+    by_prediction, by_simulation = map(float, re.findall(r"(?m)^\| level +\|.*\| ([\d.]+) +\|\n", printed))
+    assert by_simulation <= 0.36 < by_prediction < 0.75
+
+
+@pytest.mark.long
+def test_the_fitted_pendulum_knows_its_error_and_stays_locked(compiler, data, tmp_path):
+    printed = script("run_recorded_pendulum.py", "--solver", "gauss-newton", "--data", data, folder=tmp_path)
+    fitted, smoothed = ([*map(float, re.findall(r"\b[\d.]+\b", line))] for line in printed.splitlines()[-3:-1])
+    (rmse, _, std, restarts), (smoothed_rmse, *_) = fitted, smoothed
+    assert (rmse <= 0.003, smoothed_rmse <= 0.0024, rmse / 2 < std < 2 * rmse, restarts < 5) == (True,) * 4
+
+
+@pytest.mark.long
+def test_emps_has_the_benchmarks_values_and_no_scale_without_its_gain(compiler, data):
+    problem = built_in("emps")
+    log, settings = read_log(data / "emps" / "DATA_EMPS.mat", problem), problem.settings
+    values = np.array([95.1089, 203.5034, 20.3935])
+    for factors in ([1.5, 0.5, 1.5], [0.5, 1.5, 0.5]):
+        guess = dict(zip(settings.estimate, values * factors, strict=False))
+        result = fit(replace(problem, settings=replace(settings, guess=guess)), log)
+        np.testing.assert_allclose(list(result.parameters.values())[:3], values, rtol=0.03)
+    free = replace(settings, estimate=[*settings.estimate, "gain"], prior_std={**settings.prior_std, "gain": 15.0})
+    result = fit(replace(problem, settings=free), log)
+    assert "M, Fv, Fc, OF and gain: only their ratios matter, and not their common scale" in str(result)
+    assert result.parameter_std["M"] > 15
 
 
 @pytest.mark.long

@@ -6,29 +6,29 @@ import contextlib
 import dataclasses
 import re
 import sys
-import tempfile
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from importlib import resources
 from typing import Any
 
-from .. import comparison, diagnosis, exporting
+from .. import comparison, diagnosis, exporting, learning
 from ..comparison import outcome
 from ..estimator import Estimator
-from ..logs import read_log
-from ..logs.options import Options
-from ..reporting import plots, report
+from ..learning.running import essentials
+from ..learning.smoothing import smoothed
+from ..reporting import canvas, plots, report
 from ..reporting.tables import format_table
 from ..study import overrides
-from ..study.problem import DEFAULT_VARIANT, Problem, built_in_files, load_problem, problem_file
+from ..study.problem import DEFAULT_VARIANT, Problem, built_in_files, load_problem
 from ..study.recording import Log
 from ..study.simulation import simulate_for
-from ..support import validation
 from ..support.errors import InputError, Interrupted, Remark
-from ..support.files import refuse_overwriting, write_text
+from ..support.files import write_text
+from .loading import configured, log_of, prepare_output, problem_of, progress_bar
 
 INTERRUPTED = 130
+FIT_FILES = ("fitted.json", *(f"{log}{name}.png" for log in ("", "validation_") for name in learning.result.FIGURES))
 GRID_FLAGS = (
     *("variant", "solver", "horizon", "stride", "max_iterations", "tolerance", "warm_start", "hessian"),
     *("min_richness", "min_residual", "max_gap"),
@@ -36,13 +36,13 @@ GRID_FLAGS = (
 
 
 def run(options: Namespace) -> int:
-    original = load_problem(options.problem)
-    problem = _configured(original, options, options.solver)
-    log = _log(problem, options) or simulate_for(original, problem.settings, options.seed)
-    _prepare_output(options, (*report.FILES, *plots.FILES))
+    original = problem_of(options)
+    problem = configured(original, options, options.solver)
+    log = log_of(problem, options, options.data) or simulate_for(original, problem.settings, options.seed)
+    prepare_output(options, (*report.FILES, *plots.FILES), [options.data])
     estimator = Estimator(problem.model, problem.settings)
     try:
-        with _progress_bar(len(log), "samples") as bar, warnings.catch_warnings():
+        with progress_bar(len(log), "samples") as bar, warnings.catch_warnings():
             warnings.simplefilter("ignore", Remark)  # the summary says it
             history = estimator.run(log.y, log.u, log.t, std=log.std, progress=bar.update)
     except Interrupted as stop:
@@ -50,34 +50,73 @@ def run(options: Namespace) -> int:
         if not len(history):
             raise
     findings = _findings(problem, log if options.data else None) if len(history) == len(log) else []
-    summary = report.summarise(estimator, history, log, options.settle, findings)
+    if options.smooth and len(history) == len(log):
+        try:
+            with progress_bar(None, "passes") as bar:
+                history = smoothed(problem, log, *essentials(history), bar.update)
+        except KeyboardInterrupt:
+            report.write_results(options.out, history, report.summarise(estimator, history, log, options.settle))
+            print(f"Interrupted while smoothing. The estimates in {options.out} are not smoothed.", file=sys.stderr)
+            return INTERRUPTED
+    is_smoothed = options.smooth and len(history) == len(log)
+    summary = report.summarise(estimator, history, log, options.settle, findings, is_smoothed)
     report.write_results(options.out, history, summary)
     print(report.describe(summary))
-    figures = [] if options.no_plots or summary["interrupted"] else plots.save_plots(history, log, options.out)
-    print(f"Wrote {', '.join([*report.FILES, *(path.name for path in figures)])} to {options.out}")
+    _draw(options, report.FILES, None if summary["interrupted"] else lambda: plots.plot(history, log))
     if summary["interrupted"]:
         print(f"Interrupted after {len(history)} of {len(log)} samples, which were kept.", file=sys.stderr)
         return INTERRUPTED
     return 0 if history.usable.any() else 1
 
 
+def fit(options: Namespace) -> int:
+    original = problem_of(options)
+    problem, paths = configured(original, options), [*(options.data or [None]), options.validate]
+    logs = [log_of(problem, options, path) or simulate_for(original, problem.settings) for path in paths[:-1]]
+    other = options.validate and log_of(problem, options, options.validate)
+    prepare_output(options, FIT_FILES, paths)
+    for note in dict.fromkeys(note for log in (*logs, other) if log for note in log.notes):
+        print(f"Warning: {note}")
+    code, path = 0, options.out / FIT_FILES[0]
+    try:
+        with progress_bar(None, "passes") as bar:
+            result = learning.fit(
+                problem, logs, noise=not options.keep_noise, method=options.method, progress=bar.update
+            )
+    except Interrupted as stop:
+        result, code = stop.partial, INTERRUPTED
+    try:
+        if other and not code:
+            result.validate(other)
+        result.save(path)
+    except KeyboardInterrupt:
+        result.save(path, suggest=False)
+        code = INTERRUPTED
+    print(result)
+    _draw(options, [path.name], None if code else result.figures)
+    if code:
+        print("Interrupted. The best values so far were kept.", file=sys.stderr)
+    return code or int(not result.converged)
+
+
 def compare(options: Namespace) -> int:
     from ..comparison.executors import dask_executor
 
-    problem = load_problem(options.problem)
+    problem = problem_of(options)
     axes = [*((key, ",".join(values)) for key in GRID_FLAGS if (values := getattr(options, key))), *options.grid]
     grid = {
         key: [item if key == "variant" else overrides.parse_value(item) for item in _split(text)] for key, text in axes
     }
     grid = grid or {"variant": [DEFAULT_VARIANT, *problem.variants]}
     fixed = {key: overrides.parse_value(value) for key, value in options.set}
-    log = _log(dataclasses.replace(problem, settings=overrides.apply(problem.model, problem.settings, fixed)), options)
-    _prepare_output(options, outcome.FILES)
+    settings = overrides.apply(problem.model, problem.settings, fixed)
+    log = log_of(dataclasses.replace(problem, settings=settings), options, options.data)
+    prepare_output(options, outcome.FILES, [options.data])
     grid = {**{key: [value] for key, value in fixed.items()}, **grid}
     executor = dask_executor(options.scheduler) if options.scheduler else contextlib.nullcontext()
     code = 0
     try:
-        with executor as pool, _progress_bar(None, "runs") as bar:
+        with executor as pool, progress_bar(None, "runs") as bar:
 
             def progress(done: int, total: int) -> None:
                 bar.total = total
@@ -96,11 +135,11 @@ def compare(options: Namespace) -> int:
 
 
 def export(options: Namespace) -> int:
-    problem = _configured(load_problem(options.problem), options)
+    problem = configured(problem_of(options), options)
     choices = {name: getattr(options, name) for name in ("solver", "prefix", "precision", "adjustable")}
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always", Remark)
-        files = exporting.export(problem, options.out, log=_log(problem, options), **choices)
+        files = exporting.export(problem, options.out, log=log_of(problem, options, options.data), **choices)
     print(f"Wrote {len(files)} files to {options.out}. Run make there; README.md says the rest.")
     for remark in remarks:
         print(f"Warning: {remark.message}")
@@ -108,8 +147,8 @@ def export(options: Namespace) -> int:
 
 
 def check(options: Namespace) -> int:
-    problem = _configured(load_problem(options.problem), options)
-    findings = diagnosis.check(problem, _log(problem, options))
+    problem = configured(problem_of(options), options)
+    findings = diagnosis.check(problem, log_of(problem, options, options.data))
     print("\n".join(map(str, findings)) or "Nothing to report.")
     return 1 if findings else 0
 
@@ -129,10 +168,13 @@ def list_problems(_: Namespace) -> int:
     return 0
 
 
-def _configured(problem: Problem, options: Namespace, solver: str | None = None) -> Problem:
-    changes = {key: overrides.parse_value(value) for key, value in options.set} | ({"solver": solver} if solver else {})
-    settings = overrides.apply(problem.model, problem.variant(options.variant), changes)
-    return dataclasses.replace(problem, settings=settings, variants={})
+def _draw(options: Namespace, written: Iterable[str], make: Callable[[], dict[str, Any]] | None) -> None:
+    """Save the figures, say what has been written, and show them."""
+    figures = make() if make and (options.show or not options.no_plots) else {}
+    paths = [] if options.no_plots else canvas.save_all(figures, options.out)
+    print(f"Wrote {', '.join([*written, *(path.name for path in paths)])} to {options.out}")
+    if options.show:
+        canvas.show(figures)
 
 
 def _findings(problem: Problem, log: Log | None) -> list[str]:
@@ -143,32 +185,6 @@ def _findings(problem: Problem, log: Log | None) -> list[str]:
         return []
 
 
-def _log(problem: Problem, options: Namespace) -> Log | None:
-    choices = {item.name: getattr(options, item.name, None) for item in dataclasses.fields(Options)}
-    choices = {
-        name: value
-        for name, value in (choices | {"columns": dict(options.column), "std": dict(options.std)}).items()
-        if value
-    }
-    if options.data is None and choices:
-        raise InputError(f"{', '.join(choices)} can only describe a log: give one with --data")
-    return None if options.data is None else read_log(options.data, problem, **choices)
-
-
-def _prepare_output(options: Namespace, names: Iterable[str]) -> None:
-    """What would stop the results from being written is better found before the work."""
-    if options.settle is not None:
-        validation.non_negative("--settle", options.settle)
-    refuse_overwriting([options.out / name for name in names], [options.data, problem_file(options.problem)])
-    try:
-        options.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=options.out).close()
-    except OSError as error:
-        raise InputError(
-            f"--out is {options.out}, which is not a folder that can be written: {error.strerror}"
-        ) from error
-
-
 def _split(text: str) -> list[str]:
     """At the commas outside brackets."""
     items = [""]
@@ -176,11 +192,3 @@ def _split(text: str) -> list[str]:
         is_open = len(re.findall(r"[(\[{]", items[-1])) > len(re.findall(r"[)\]}]", items[-1]))
         items[-1:] = [f"{items[-1]},{part}"] if is_open else [items[-1], part]
     return [item.strip() for item in items if item.strip()]
-
-
-def _progress_bar(total: int | None, unit: str) -> Any:
-    """It shows only on a terminal, and only once the work has taken a second."""
-    from tqdm import tqdm
-
-    tqdm.monitor_interval = 0  # no thread, since workers are forked
-    return tqdm(total=total, unit=f" {unit}", delay=1, leave=False, disable=None)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import argparse
 import io
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from ..learning.fitting import METHODS
 from ..logs.options import CHOICES
 from ..spec.solvers import SOLVERS, GaussNewton
-from ..support.errors import CompilerError, InputError
+from ..support.errors import CompilerError, InputError, Remark
 from . import commands
 
 _LOG_HELP = {
@@ -32,13 +34,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
     options = build_parser().parse_args(arguments)
     try:
-        return int(options.command(options))
+        with warnings.catch_warnings():
+            warnings.showwarning = _as_plain_line(warnings.showwarning)
+            return int(options.command(options))
     except (InputError, CompilerError, OSError) as error:
         print(f"casadi-mhe: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("casadi-mhe: interrupted", file=sys.stderr)
         return commands.INTERRUPTED
+
+
+def _as_plain_line(show: Callable[..., None]) -> Callable[..., None]:
+    def shown(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        print(f"Warning: {message}") if issubclass(category, Remark) else show(message, category, *where)
+
+    return shown
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -57,21 +68,29 @@ def build_parser() -> argparse.ArgumentParser:
                 "--set", action="append", default=[], type=_pair, metavar="KEY=VALUE",
                 help="change a setting, as in horizon=10, guess.x1=0.5, max_iterations=1 or 'loss=Huber(2)'",
             )  # fmt: skip
-        if name in ("run", "export", "check"):
+            sub.add_argument("--fitted", type=Path, metavar="FILE", help="take parameters and noise from a fitted.json")
+            _add_log_flags(sub.add_argument_group("reading a log"), several=name == "fit")
+        if name in ("run", "fit"):
+            sub.add_argument("--no-plots", action="store_true", help="write no figures")
+            sub.add_argument("--show", action="store_true", help="open the figures, to zoom in on them")
+        if name in ("run", "fit", "export", "check"):
             sub.add_argument("--variant", metavar="NAME", help="one of the problem's named settings")
-        if name in ("run", "compare"):
+        if name in ("run", "fit", "compare"):
             sub.add_argument("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
+        if name in ("run", "compare"):
             sub.add_argument(
                 "--settle", type=float, metavar="TIME", help="score from this long after the start (default: half way)"
             )
-        if name in ("run", "compare", "check", "export"):
-            _add_log_flags(sub.add_argument_group("reading a log"))
         return sub
 
     run = add("run", commands.run, "estimate from a log, or from the simulated scenario")
     run.add_argument("--solver", choices=SOLVERS, help="gauss-newton is the compiled engine")
     run.add_argument("--seed", type=int, default=0, help="of the simulated noise")
-    run.add_argument("--no-plots", action="store_true", help="write only the CSV files and the summary")
+    run.add_argument("--smooth", action="store_true", help="give each sample's estimate from the whole log")
+    fit = add("fit", commands.fit, "learn the noise and the constant parameters from logs")
+    fit.add_argument("--validate", type=Path, metavar="LOG", help="another log, on which to measure the errors")
+    fit.add_argument("--method", choices=METHODS, default=METHODS[0], help="simulation fits the open-loop response")
+    fit.add_argument("--keep-noise", action="store_true", help="fit only the parameters")
     _add_grid_flags(add("compare", commands.compare, "run a grid of settings and set the results side by side"))
     export = add("export", commands.export, "write the estimator as plain C")
     export.add_argument("--out", type=Path, required=True, metavar="DIR")
@@ -92,8 +111,9 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_log_flags(group: Any) -> None:
-    group.add_argument("--data", type=Path, metavar="LOG", help="a CSV, TSV, text, xlsx or MATLAB file")
+def _add_log_flags(group: Any, several: bool) -> None:
+    more = {"nargs": "+", "action": "extend"} if several else {}
+    group.add_argument("--data", type=Path, metavar="LOG", help="a CSV, TSV, text, xlsx or MATLAB file", **more)
     group.add_argument("--time", metavar="COLUMN", help="the time column, or none to space the rows by dt")
     group.add_argument(
         "--column", action="append", default=[], type=_pair, metavar="NAME=COLUMN", help="by name or number"

@@ -40,7 +40,7 @@ class ExtendedKalmanFilter:
         self.setup_time = time.perf_counter() - start
 
     def run(self, y: np.ndarray, u: np.ndarray, t: np.ndarray, *, std: np.ndarray | None = None) -> History:
-        plan, layout = self._plan, Layout(self._plan.model, self._plan.names)
+        plan, layout = self._plan, Layout(self._plan)
         y = np.where(np.abs(y) < INFINITE_READING, y, np.nan)
         mean = plan.at_first_readings(plan.guess, y)
         covariance = np.diag((plan.prior_std if plan.has_prior else np.where(mean == 0, 1, mean)) ** 2)

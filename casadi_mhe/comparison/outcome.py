@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..reporting import plots
+from ..reporting import canvas
 from ..reporting.tables import duration, format_table
 from ..support.files import PathLike, as_text, write_csv, write_text
 from .trial import Trial
@@ -102,18 +102,22 @@ class Comparison:
         )
         write_text(paths[1], f"{self}\n")
         finished = {self._label(row): row for row in self.rows if row.seeds}
-        plots.save(
-            plots.error_figure({label: _curve(row) for label, row in finished.items()}, "error, median over seeds"),
+        canvas.save(
+            canvas.error_figure({label: _curve(row) for label, row in finished.items()}, "error, median over seeds"),
             paths[2],
         )
-        figure, (axis,) = plots.panels(1, height=3.6 + 0.1 * len(finished), xlabel="total step time in seconds")
+        figure, (axis,) = canvas.panels(1, height=3.6 + 0.1 * len(finished), xlabel="total step time in seconds")
         for index, (label, row) in enumerate(finished.items()):
-            style = {"color": plots.COLOURS[index % len(plots.COLOURS)], "markersize": 8, "label": plots.plain(label)}
+            style = {
+                "color": canvas.COLOURS[index % len(canvas.COLOURS)],
+                "markersize": 8,
+                "label": canvas.plain(label),
+            }
             axis.plot(row.total_step_time, np.clip(row.error, 1e-17, 1e17), "osD^v<>PX*"[index % 10], **style)
         axis.set(xscale="log", yscale="log", ylabel="error")
         low, high = axis.get_ylim()
         axis.set_ylim(low / 2, 2 * high)  # or errors that are all but equal would lie at opposite ends
-        plots.save(figure, paths[3])
+        canvas.save(figure, paths[3])
         return paths
 
     def _label(self, row: Row) -> str:

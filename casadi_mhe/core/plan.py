@@ -74,6 +74,19 @@ class Plan:
             start[index] = next(iter(readings[np.isfinite(readings)]), start[index])
         return start
 
+    @property
+    def constants(self) -> list[str]:
+        """The estimated parameters that have no process noise."""
+        return [name for name in self.settings.estimate if not self.process_std[self.names.index(name)]]
+
+    def without(self, parameters: Sequence[str]) -> Settings:
+        """The settings, with those no longer estimated."""
+        changes: dict[str, Any] = {"estimate": [name for name in self.settings.estimate if name not in parameters]}
+        for field in ("guess", "prior_std", "process_std", "bounds"):
+            if isinstance(given := getattr(self.settings, field), Mapping):
+                changes[field] = {name: value for name, value in given.items() if name not in parameters}
+        return replace(self.settings, **changes)
+
     def padded(self, named: Sequence[Any] | np.ndarray, noise: Any = 0.0) -> np.ndarray:
         """From an entry for each name to one for each part of the estimate."""
         return np.array([*named, *[noise] * self.n_noise])

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 import numpy as np
 
 from ..spec import vectors
-from ..spec.model import Model
 from ..support.validation import suggestion
 from .doubt import Doubt
+from .plan import Plan
 from .status import FIRST_UNUSABLE, CovarianceKind, Status
 from .values import slices
 
@@ -40,8 +40,9 @@ class Column(enum.IntEnum):
 
 
 class Layout:
-    def __init__(self, model: Model, names: tuple[str, ...]) -> None:
-        self.model, self.names, self.output_names = model, names, model.output_names
+    def __init__(self, plan: Plan) -> None:
+        model, names = plan.model, plan.names
+        self.model, self.names, self.output_names, self.bounds = model, names, model.output_names, plan.settings.bounds
         self.all_names, outputs, derived = (
             (*names, *model.derived_names),
             len(self.output_names),

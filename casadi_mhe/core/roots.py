@@ -12,15 +12,19 @@ LARGEST_SCALAR_GRAPH = 16  # variables; beyond it, matrix operations are faster 
 
 def triangular(columns: Any) -> Any:
     """The lower triangular L with L L' = columns columns', by modified Gram-Schmidt on the rows."""
-    size, result = columns.size1(), []
-    for index in range(size):
+    return eliminated(columns, columns.size1())[0]
+
+
+def eliminated(columns: Any, count: int) -> tuple[Any, Any]:
+    """The first `count` columns of `triangular`, and a root of what they leave of the later rows."""
+    result = []
+    for index in range(count):
         square = ca.sumsqr(columns[0, :])
         direction = columns[0, :] * ca.if_else(square < 1e-300, 0, 1 / ca.sqrt(square))
         shares = ca.mtimes(columns, direction.T)
         result.append(ca.vertcat(type(columns)(index, 1), shares))
-        if index + 1 < size:
-            columns = columns[1:, :] - ca.mtimes(shares[1:], direction)
-    return ca.horzcat(*result)
+        columns = columns[1:, :] - ca.mtimes(shares[1:, 0], direction) if columns.size1() > 1 else None
+    return ca.horzcat(*result), columns
 
 
 def square_root(columns: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from .sources import engine_sources, shipped
 
 
 def replay(plan: Plan, single: bool, y: Any, u: Any, t: Any, std: Any) -> History:
-    model, layout = plan.model, Layout(plan.model, plan.names)
+    model, layout = plan.model, Layout(plan)
     readings = samples.columns("y", y, model.output_names)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Remark)

@@ -16,6 +16,7 @@ from .window import Window
 
 _ON_BOUND = 1e-3  # of the arrival cost's standard deviation
 _LONGEST_WAIT = 16  # between restarts, in units of the patience
+_MILD_MISFIT = 2.0
 _CLEARLY_BETTER = 4.0  # in cost
 # Each solve that fits earns one point of trust in the parameters, and each restart spends some, in horizons. They are
 # given up only when restarts that kept them did not last.
@@ -85,7 +86,9 @@ class Restarts:
             memory.disagreements, memory.patience = 0, recovery.patience
             return None
         memory.disagreements += 1
-        if memory.disagreements < memory.patience:
+        # Real noise has bursts. An estimator that has long fitted waits them out.
+        long = _TRUST_SPENT * self._plan.settings.horizon
+        if memory.disagreements < memory.patience + long * (fit.misfit <= _MILD_MISFIT and memory.trust >= long):
             return None
         has_parameters = self._plan.n_named > self._plan.n_states
         may_forget = self._spend_trust() and has_parameters

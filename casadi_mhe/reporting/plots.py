@@ -1,10 +1,8 @@
-"""Figures of a run. Matplotlib loads only when one is drawn, and needs no display."""
+"""Figures of a run."""
 
 from __future__ import annotations
 
-import math
-import warnings
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,143 +10,195 @@ import numpy as np
 
 from ..core.results import History
 from ..study.recording import Log
-from ..support.files import PathLike, atomic
-from . import scoring
+from ..support.files import PathLike
+from . import canvas, innovations, scoring
+from .canvas import BLACK, BLUE, GREEN, ORANGE, SKY, VERMILION, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, which survives colour blindness.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK = COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-    "#000000",
-)
 FILES = ("states.png", "fit.png", "solves.png", "error.png")
-_MOST_POINTS = 20_000
+_MOST_POINTS = 100_000
+_LONG, _DETAIL = 1500, 300  # samples: a log that gets a second column, and how much of it that shows
+_WIDEST_RESIDUAL = 6.0  # std
+
+
+def plot(history: History, log: Log) -> dict[str, Figure]:
+    """Matplotlib figures by name: states, fit, solves and, if the truth is known, error."""
+    log = log[: len(history)]
+    detail = _detail(history)
+    figures = {"states": _states(history, log, detail), "fit": _fit(history, log, detail)}
+    figures["solves"] = _solves(history[_whole(len(log))], log[_whole(len(log))])
+    if known := scoring.errors(history, log):
+        part = _whole(len(log))
+        curves = {name: (history.t[part], np.abs(error[part])) for name, error in known.items()}
+        figures["error"] = canvas.error_figure(curves, "absolute error")
+    return {name: canvas.with_legend(figure) for name, figure in figures.items()}
 
 
 def save_plots(history: History, log: Log, folder: PathLike) -> list[Path]:
-    """Write the states with their bands, the fit, where solves ran and, if the truth is known, the error."""
-    log = log[: len(history)]
-    every = slice(None, None, max(1, len(history) // _MOST_POINTS))
-    history, log = history[every], log[every]
-    figures = [_states(history, log), _fit(history, log), _solves(history, log)]
-    if known := scoring.errors(history, log):
-        figures.append(
-            error_figure({name: (history.t, np.abs(error)) for name, error in known.items()}, "absolute error")
-        )
-    return [save(figure, Path(folder, name)) for figure, name in zip(figures, FILES, strict=False)]
+    """Write each figure of `plot` as a PNG file."""
+    return canvas.save_all(plot(history, log), folder)
 
 
-def panels(count: int, height: float = 1.9, xlabel: str = "t") -> tuple[Figure, list[Any]]:
-    from matplotlib.figure import Figure
-
-    columns = math.ceil(count / 6) if count <= 24 else math.ceil(math.sqrt(count / 2))
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(4 + 4.5 * columns, 1 + height * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, sharex=True, squeeze=False).ravel())
-    for axis in axes[count:]:
-        axis.remove()
-    for index, axis in enumerate(axes[:count]):
-        axis.grid(alpha=0.25)
-        if index >= count - columns:
-            axis.set_xlabel(xlabel)
-            axis.tick_params(labelbottom=True)
-    return figure, axes[:count]
-
-
-def save(figure: Figure, path: Path) -> Path:
-    """Adds one legend for all panels, above them and clear of the data."""
-    entries = {
-        label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
-    }
-    if entries:
-        columns = max(1, min(5, 90 // (8 + max(map(len, entries)))))
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False)
-    with atomic(path) as temporary, warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # a glyph that the font lacks
-        figure.savefig(temporary, dpi=110, format=path.suffix[1:])
-    return path
+def open_loop(log: Log, outputs: np.ndarray, names: Sequence[str]) -> Figure:
+    """The model's outputs from the inputs alone, against the readings."""
+    figure, rows = _rows(2 * len(names), log.t, slice(0, _DETAIL))
+    for index, name in enumerate(names):
+        y, model = _bounded(log.y[:, index]), _bounded(outputs[:, index])
+        for axis, part, weight in rows[2 * index]:
+            axis.plot(log.t[part], y[part], ".", color=ORANGE, markersize=3 * weight, label="reading")
+            axis.plot(log.t[part], model[part], color=BLUE, linewidth=weight, label="open loop")
+            _limit(axis, name, y[part], model[part])
+        for axis, part, weight in rows[2 * index + 1]:
+            axis.plot(
+                log.t[part], (y - model)[part], ".", color=GREEN, markersize=2 * weight, label="reading minus open loop"
+            )
+            _limit(axis, f"error of {name}", (y - model)[part])
+    return canvas.with_legend(figure)
 
 
-def plain(name: str) -> str:
-    """A user's name is text, not a formula, and a leading underscore would hide it from a legend."""
-    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+def _detail(history: History) -> slice:
+    """Around the worst misfit after the start, if that is large, and otherwise at the end."""
+    length = min(_DETAIL, max(len(history) // 5, 10))
+    misfit = np.nan_to_num(history.misfit[length:], posinf=1e300)
+    stop = min(int(misfit.argmax()) + length + length // 2 if misfit.max(initial=0) > 2 else len(history), len(history))
+    return slice(max(stop - length, 0), stop)
 
 
-def error_figure(curves: Mapping[str, tuple[np.ndarray, np.ndarray]], ylabel: str) -> Figure:
-    figure, (axis,) = panels(1, height=3.6 + 0.1 * len(curves))
-    for index, (label, (t, error)) in enumerate(curves.items()):
-        style = ("-", "--", ":", "-.")[index // len(COLOURS) % 4]
-        # A guess that equals the truth has no place on a log scale, and would flatten the rest.
-        shown = np.where(error == 0, np.nan, np.clip(error, 1e-17, 1e17))
-        axis.plot(t, shown, style, color=COLOURS[index % len(COLOURS)], linewidth=1, label=plain(label))
-    axis.set(yscale="log", ylabel=ylabel)
-    return figure
+def _whole(count: int) -> slice:
+    return slice(None, None, count // _MOST_POINTS + 1)
+
+
+def _rows(count: int, t: np.ndarray, detail: slice) -> tuple[Figure, list[list[tuple[Any, slice, float]]]]:
+    """For each row: its panels, each with its samples and how heavy its lines are."""
+    if len(t) <= _LONG or count > canvas.MOST_PAIRS:
+        figure, axes = canvas.panels(count)
+        return figure, [[(axis, _whole(len(t)), 1.0 if len(t) <= _LONG else 0.4)] for axis in axes]
+    figure, pairs = canvas.pairs(count)
+    return figure, [_with_detail(pair, t, detail) for pair in pairs]
+
+
+def _with_detail(pair: Any, t: np.ndarray, detail: slice) -> list[tuple[Any, slice, float]]:
+    """A long log is drawn lightly, with a stretch of it beside."""
+    whole, near = pair
+    whole.axvspan(t[detail][0], t[detail][-1], color="0.88", linewidth=0, zorder=0)
+    near.set_xlabel("t, in the shaded stretch")
+    return [(whole, _whole(len(t)), 1.0 if len(t) <= _LONG else 0.4), (near, detail, 1.0)]
 
 
 def _bounded(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) < 1e100, values, np.nan)
 
 
-def _states(history: History, log: Log) -> Figure:
-    figure, axes = panels(len(history.keys()))
-    for axis, name in zip(axes, history.keys(), strict=True):
-        value, std = _bounded(history[name]), _bounded(history.std_of(name))
-        axis.plot(history.t, value, color=BLUE, linewidth=1.2, label="estimate")
-        if name in log.truth:
-            axis.plot(log.t, _bounded(log.truth[name]), "--", color=BLACK, linewidth=0.8, label="truth")
-        if not history.usable.all():
-            axis.plot(history.t[~history.usable], value[~history.usable], "x", color=VERMILION, label="not usable")
-        if np.isfinite(std).any():
-            # The first bands are often far wider than the signal, so the later ones set the limits.
-            (low, high), usual = axis.get_ylim(), 2 * np.nanmedian(std)
-            axis.fill_between(
-                history.t,
-                value - 1.96 * std,
-                value + 1.96 * std,
-                color=SKY,
-                alpha=0.4,
-                linewidth=0,
-                label="95% interval",
-            )
-            axis.set_ylim(low - usual, high + usual)
-        axis.set_ylabel(plain(name))
+def _limit(axis: Any, label: str, *series: np.ndarray, margin: float = 0.0) -> None:
+    """Set the range by the bulk of the values, and mark those beyond it at the edge."""
+    axis.set_ylabel(plain(label))
+    values = np.concatenate(series)
+    if not len(values := values[np.isfinite(values)]):
+        return
+    trim = min(max(len(values) // 100, len(series)), (len(values) - 1) // 4)
+    low, high = np.sort(values)[[trim, -1 - trim]]
+    near = values[(values >= low - 2 * (high - low) - margin) & (values <= high + 2 * (high - low) + margin)]
+    pad = 0.06 * np.ptp(near) + margin or 0.05 * abs(high) or 1.0
+    pad = max(pad, 1e-9 * abs(high))
+    axis.set_ylim(near.min() - pad, near.max() + pad)
+    _mark_beyond(axis)
+
+
+def _mark_beyond(axis: Any) -> None:
+    low, high = axis.get_ylim()
+    for line in list(axis.lines):
+        t, values = line.get_data()
+        for is_beyond, edge, marker in ((values > high, high, "^"), (values < low, low, "v")):
+            if is_beyond.any() and line.get_label() != "truth":
+                style = {"color": BLACK, "markersize": 4, "clip_on": False, "label": "beyond the axis"}
+                axis.plot(t[is_beyond], np.full(is_beyond.sum(), edge), marker, **style)
+
+
+def _states(history: History, log: Log, detail: slice) -> Figure:
+    figure, rows = _rows(len(history.keys()), history.t, detail)
+    errors = scoring.errors(history, log)
+    for row, name in zip(rows, history.keys(), strict=True):
+        values, stds = _bounded(history[name]), _bounded(history.std_of(name))
+        lower, upper = history._layout.bounds.get(name, (None, None))
+        for axis, part, weight in row:
+            t, value, std, unusable = history.t[part], values[part], stds[part], ~history.usable[part]
+            axis.plot(t, value, color=BLUE, linewidth=1.1 * weight, label="estimate", zorder=3)
+            truth = _bounded(value - errors[name][part]) if name in errors else value
+            if name in errors:
+                axis.plot(t, truth, color=ORANGE, linewidth=3 * weight, label="truth", zorder=2)
+            if unusable.any():
+                axis.plot(t[unusable], value[unusable], "x", color=VERMILION, label="not usable", zorder=4)
+            usual = 0.0
+            if np.isfinite(std).any():
+                # A bound that has been moved since may have been passed.
+                low = value - 1.96 * std if lower is None else np.maximum(value - 1.96 * std, np.minimum(lower, value))
+                high = value + 1.96 * std if upper is None else np.minimum(value + 1.96 * std, np.maximum(upper, value))
+                axis.fill_between(t, low, high, color=SKY, alpha=0.4, linewidth=0, label="95% interval", zorder=1)
+                usual = 2 * float(np.nanmedian(std))  # the first bands are often far wider than the signal
+            _limit(axis, name, value, truth, margin=usual)
     return figure
 
 
-def _fit(history: History, log: Log) -> Figure:
-    names = history._layout.output_names
-    figure, axes = panels(2 * len(names))
+def _fit(history: History, log: Log, detail: slice) -> Figure:
+    """Two rows for each sensor: its readings, and their errors."""
+    names = history._layout.output_names[: canvas.MOST_PAIRS]
+    figure, pairs = canvas.pairs(2 * len(names))
+    errors = -scoring.prediction_errors(history, log)
     for index, name in enumerate(names):
         y, predicted = _bounded(log.y[:, index]), _bounded(history.predicted[:, index])
-        axes[2 * index].plot(log.t, y, ".", color=ORANGE, markersize=3, label="reading")
-        axes[2 * index].plot(history.t, predicted, color=BLUE, linewidth=1, label="prediction")
-        axes[2 * index].set_ylabel(plain(name))
-        axes[2 * index + 1].plot(log.t, y - predicted, ".", color=GREEN, markersize=2, label="reading minus prediction")
-        axes[2 * index + 1].set_ylabel(f"error of {plain(name)}")
+        for axis, part, weight in _with_detail(pairs[2 * index], history.t, detail):
+            axis.plot(log.t[part], y[part], ".", color=ORANGE, markersize=3 * weight, label="reading")
+            axis.plot(history.t[part], predicted[part], color=BLUE, linewidth=weight, label="prediction")
+            _limit(axis, name, y[part], predicted[part])
+        _residuals(pairs[2 * index + 1], history, _bounded(errors[:, index]), history.predicted_std[:, index])
     return figure
+
+
+def _residuals(pair: Any, history: History, errors: np.ndarray, std: np.ndarray) -> None:
+    """With no stated noise, the sensor's own usual error stands in for the expected spread."""
+    (axis, lags), is_read, in_doubt = pair, np.isfinite(errors), ~history.consistent
+    usual = 1.48 * np.median(np.abs(errors[is_read])) if is_read.any() else 1.0
+    scaled = errors / (std if np.isfinite(std).any() else usual or 1.0)
+    axis.axhspan(-1.96, 1.96, color=SKY, alpha=0.3, linewidth=0, label="where 95% should lie")
+    groups = (~in_doubt, ".", GREEN, "reading minus prediction"), (in_doubt, "x", VERMILION, "in doubt")
+    for is_in, marker, colour, label in groups:
+        if len(rows := np.flatnonzero(is_in)):
+            rows, size = rows[_whole(len(rows))], float(np.clip(80 / np.sqrt(len(rows)), 0.7, 3.5))
+            axis.plot(history.t[rows], scaled[rows], marker, color=colour, markersize=size, label=label)
+    axis.set(ylim=(-_WIDEST_RESIDUAL, _WIDEST_RESIDUAL), ylabel="error over its spread")
+    _mark_beyond(axis)
+
+    values = innovations.tamed(scaled)
+    correlations = innovations.autocorrelation([values], innovations.lags_for(len(values)))
+    lags.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(max(len(values), 1)), color=SKY, alpha=0.3, linewidth=0)
+    lags.bar(1 + np.arange(len(correlations)), correlations, 0.6, color=GREEN)
+    reach = max(0.3, 1.1 * np.abs(correlations).max())
+    lags.set(ylim=(-reach, reach), xlabel="lag, in readings", ylabel="autocorrelation")
 
 
 def _solves(history: History, log: Log) -> Figure:
-    figure, (signal, iterations, tests) = panels(3)
-    y, solved = _bounded(log.y[:, 0]), history.solved
-    signal.plot(log.t, y, color="0.6", linewidth=1, label="reading")
+    figure, (signal, iterations, tests) = canvas.panels(3)
+    y, solved, weight = _bounded(log.y[:, 0]), history.solved, 1.0 if len(history) <= _LONG else 0.4
+    signal.plot(log.t, y, color="0.6", linewidth=weight, label="reading")
     signal.plot(
-        log.t[solved], y[solved], ".", color=VERMILION, markersize=6 if solved.sum() < 300 else 2, label="solve"
+        log.t[solved],
+        y[solved],
+        ".",
+        color=VERMILION,
+        markersize=6 if solved.sum() < 300 else 2 * weight,
+        label="solve",
     )
-    signal.set_ylabel(plain(history._layout.output_names[0]))
-    iterations.plot(history.t[solved], history.iterations[solved], ".", color=VERMILION, markersize=4)
+    _limit(signal, history._layout.output_names[0], y)
+    iterations.plot(history.t[solved], history.iterations[solved], ".", color=VERMILION, markersize=4 * weight)
     iterations.set_ylabel("iterations")
     for values, colour, label in (
         (history.richness, BLUE, r"richness $\delta_k$"),
         (history.residual, GREEN, "residual $d_V$"),
     ):
-        tests.plot(history.t, np.where(values > 0, _bounded(values), np.nan), color=colour, linewidth=1, label=label)
-    tests.set(yscale="log", ylabel="output units")
+        tests.plot(
+            history.t, np.where(values > 0, _bounded(values), np.nan), color=colour, linewidth=weight, label=label
+        )
+    tests.set(yscale="log" if (history.residual > 0).any() else "linear", ylabel="output units")
     return figure

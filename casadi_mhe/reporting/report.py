@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -16,7 +15,7 @@ from ..core.results import History
 from ..core.status import CovarianceKind
 from ..estimator import Estimator
 from ..study.recording import Log
-from ..support.files import write_csv, write_text
+from ..support.files import write_csv, write_json
 from . import cautions, scoring
 from .tables import duration, format_table
 
@@ -36,7 +35,12 @@ _DIAGNOSTICS = (
 
 
 def summarise(
-    estimator: Estimator, history: History, log: Log, settle: float | None = None, findings: Sequence[str] = ()
+    estimator: Estimator,
+    history: History,
+    log: Log,
+    settle: float | None = None,
+    findings: Sequence[str] = (),
+    smoothed: bool = False,
 ) -> dict[str, Any]:
     """The content of summary.json, for a history of at least one sample. `findings` are those of `check`."""
     scored = scoring.settled(history.t, settle)
@@ -44,6 +48,7 @@ def summarise(
     last = history[-1]
     return {
         "solver": estimator.settings.solver.name,
+        "smoothed": smoothed,
         "samples": len(history),
         "interrupted": len(history) < len(log),
         "solves": int(history.solved.sum()),
@@ -73,8 +78,9 @@ def summarise(
 
 
 def describe(summary: dict[str, Any]) -> str:
+    work = "smoothed" if summary["smoothed"] else f"{summary['solves']} solves with {summary['solver']}"
     lines = [
-        f"{summary['samples']} samples, {summary['solves']} solves with {summary['solver']}: "
+        f"{summary['samples']} samples, {work}: "
         f"{duration(summary['total_step_time'])} in all, {duration(summary['median_step_time'])} a sample (median), "
         f"after {duration(summary['setup_time'])} of set-up.",
         "",
@@ -111,11 +117,4 @@ def write_results(folder: Path, history: History, summary: dict[str, Any]) -> No
     write_csv(
         folder / FILES[1], ["t", *_DIAGNOSTICS], rows(history.t, *(getattr(history, name) for name in _DIAGNOSTICS))
     )
-    write_text(folder / FILES[2], json.dumps(_strict(summary), indent=2, ensure_ascii=False, allow_nan=False) + "\n")
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no NaN."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    write_json(folder / FILES[2], summary)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import json
+import math
 import os
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +38,19 @@ def atomic(path: PathLike) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic(path) as temporary:
         temporary.write_bytes(text.encode())
+
+
+def write_json(path: PathLike, document: Any) -> None:
+    """For people to read. JSON has no NaN or infinity, so those are null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: strict(item) for key, item in value.items()}
+        if isinstance(value, (list, tuple)):
+            return list(map(strict, value))
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    write_text(path, json.dumps(strict(document), indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from casadi_mhe.reporting import plots, scoring
+from casadi_mhe.reporting import canvas, scoring
 
 from .runs import Runs
 
@@ -16,16 +16,16 @@ _RING = {"linestyle": "none", "marker": "o", "markersize": 9, "markerfacecolor":
 
 def samples(path: Path, until: float, *, rings: tuple[str, Runs], squares: tuple[str, Runs] | None = None) -> None:
     """The runaway model's output, and where the first seed's solves ran."""
-    figure, (axis,) = plots.panels(1, height=2.8, xlabel="t in seconds")
+    figure, (axis,) = canvas.panels(1, height=2.8, xlabel="t in seconds")
     log = rings[1].logs[0]
-    axis.plot(log.t, log.truth["xi2"], "--", color=plots.BLACK, linewidth=0.8, label="true output")
-    square = {"linestyle": "none", "marker": "s", "markersize": 4, "color": plots.VERMILION}
-    for marked, style in ((squares, square), (rings, {**_RING, "color": plots.BLUE})):
+    axis.plot(log.t, log.truth["xi2"], "--", color=canvas.BLACK, linewidth=0.8, label="true output")
+    square = {"linestyle": "none", "marker": "s", "markersize": 4, "color": canvas.VERMILION}
+    for marked, style in ((squares, square), (rings, {**_RING, "color": canvas.BLUE})):
         if marked:
             solved = marked[1].histories[0].solved
             axis.plot(log.t[solved], log.y[solved, 0], label=marked[0], **style)
     axis.set(xlim=(-0.01 * until, until), ylabel=r"$y = \xi_2$")
-    plots.save(figure, path)
+    canvas.save(figure, path)
 
 
 def errors(path: Path, runs: Mapping[str, Runs]) -> None:
@@ -33,7 +33,7 @@ def errors(path: Path, runs: Mapping[str, Runs]) -> None:
         label: (run.logs[0].t, np.median(list(map(scoring.error_norm, run.histories, run.logs)), axis=0))
         for label, run in runs.items()
     }
-    figure = plots.error_figure(curves, "RMS error of the states, median over seeds")
+    figure = canvas.error_figure(curves, "RMS error of the states, median over seeds")
     figure.axes[0].set_xlabel("t in seconds")
     figure.axes[0].lines[-1].set_linestyle("--")
-    plots.save(figure, path)
+    canvas.save(figure, path)

@@ -4,6 +4,7 @@
 #define MHE_RESTART_ITERATIONS 30
 #define MHE_ON_BOUND MHE_REAL(1e-3) /* of the arrival cost's standard deviation */
 #define MHE_CLEARLY_BETTER 4 /* in cost */
+#define MHE_MILD_MISFIT 2
 #define MHE_LONGEST_WAIT 16 /* between restarts, in units of the patience */
 
 /* Keep the present iterate as the best, or go back to the best. */
@@ -156,12 +157,15 @@ MHE_RARE static mhe_status mhe_restart(mhe_estimator *e) {
 /* After a good solve. Returns whether it restarted, and then updates the status. */
 int mhe_restart_if_lost(mhe_estimator *e, mhe_status *status) {
     mhe_state *s = &e->state;
-    if (mhe_misfit(e) <= 1) {
+    const mhe_real misfit = mhe_misfit(e);
+    if (misfit <= 1) {
         s->disagreements = 0;
         s->patience = s->settings.patience;
         return 0;
     }
-    if (++s->disagreements < s->patience) return 0;
+    /* Real noise has bursts. An estimator that has long fitted waits them out. */
+    const int is_mild = misfit <= MHE_MILD_MISFIT && s->trust >= MHE_TRUST_SPENT;
+    if (++s->disagreements < s->patience + is_mild * MHE_TRUST_SPENT) return 0;
     s->disagreements = 0;
     *status = mhe_restart(e);
     return 1;

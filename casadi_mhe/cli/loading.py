@@ -1,0 +1,66 @@
+"""From the flags that several commands share to a problem, a log and a place for the results."""
+
+from __future__ import annotations
+
+import dataclasses
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..learning import load_fitted
+from ..logs import read_log
+from ..logs.options import Options
+from ..study import overrides
+from ..study.problem import Problem, load_problem, problem_file
+from ..study.recording import Log
+from ..support import validation
+from ..support.errors import InputError
+from ..support.files import refuse_overwriting
+
+
+def problem_of(options: Namespace) -> Problem:
+    """With any fit applied, but before --variant and --set."""
+    problem = load_problem(options.problem)
+    return load_fitted(options.fitted, problem) if options.fitted else problem
+
+
+def configured(problem: Problem, options: Namespace, solver: str | None = None) -> Problem:
+    changes = {key: overrides.parse_value(value) for key, value in options.set} | ({"solver": solver} if solver else {})
+    settings = overrides.apply(problem.model, problem.variant(options.variant), changes)
+    return dataclasses.replace(problem, settings=settings, variants={})
+
+
+def log_of(problem: Problem, options: Namespace, path: Path | None) -> Log | None:
+    choices = {item.name: getattr(options, item.name, None) for item in dataclasses.fields(Options)}
+    choices |= {"columns": dict(options.column), "std": dict(options.std)}
+    choices = {name: value for name, value in choices.items() if value}
+    if path is None and choices:
+        raise InputError(f"{', '.join(choices)} can only describe a log: give one with --data")
+    return None if path is None else read_log(path, problem, **choices)
+
+
+def prepare_output(options: Namespace, names: Iterable[str], logs: Iterable[Path | None]) -> None:
+    """What would stop the results from being written is better found before the work."""
+    if getattr(options, "settle", None) is not None:
+        validation.non_negative("--settle", options.settle)
+    paths = [options.out / name for name in names]
+    refuse_overwriting(paths, [*logs, problem_file(options.problem)])
+    try:
+        options.out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=options.out).close()
+    except OSError as error:
+        raise InputError(
+            f"--out is {options.out}, which is not a folder that can be written: {error.strerror}"
+        ) from error
+    for path in filter(Path.is_dir, paths):
+        raise InputError(f"{path} is a folder, so the results cannot be written there: choose another --out")
+
+
+def progress_bar(total: int | None, unit: str) -> Any:
+    """It shows only on a terminal, and only once the work has taken a second."""
+    from tqdm import tqdm
+
+    tqdm.monitor_interval = 0  # no thread, since workers are forked
+    return tqdm(total=total, unit=f" {unit}", delay=1, leave=False, disable=None)

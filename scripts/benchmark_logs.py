@@ -1,0 +1,61 @@
+"""Times `fit` against a run of the native engine over the same log, and measures the memory of a long `smooth`."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from casadi_mhe import Estimator, GaussNewton, Problem, fit, load_problem, read_log, simulate, smooth
+from casadi_mhe.reporting.tables import duration, format_table
+
+
+def timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def fitting(data: Path | None) -> list[tuple[str, str]]:
+    problem = load_problem("recorded_pendulum")
+    log = read_log(data / "double_pendulum_free" / "free_swing_100Hz.csv", problem) if data else simulate(problem)
+    log, guessed, fitted = log[log.t < 40], problem.settings, problem.variant("fitted")
+    prior = {**dict(guessed.prior_std), "G1": 0.03, "G2": 0.015, "k1": 2e-4, "k2": 1e-4}  # type: ignore[arg-type]
+    free = Problem(problem.model, replace(guessed, estimate=fitted.estimate, prior_std=prior, solver=GaussNewton()))
+    first = timed(lambda: fit(free, log))
+    again = min(timed(lambda: fit(free, log)) for _ in range(3))
+    run = min(Estimator(free.model, free.settings).run(log.y).step_time.sum() for _ in range(5))
+    return [
+        (f"One converged native run over the pendulum's {len(log)} samples", duration(run)),
+        ("Its fit, over that run", f"{again / run:.0f}"),
+        ("The same with an empty cache, compiling included", f"{first / run:.0f}"),
+    ]
+
+
+def smoothing(count: int) -> list[tuple[str, str]]:
+    problem = load_problem("van_der_pol")
+    assert problem.scenario is not None
+    log = simulate(replace(problem, scenario=replace(problem.scenario, duration=count * problem.settings.dt)))
+    smooth(problem, log[: count // 10])  # compiles
+    short, long = timed(lambda: smooth(problem, log[: count // 10])), timed(lambda: smooth(problem, log))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
+    return [
+        (f"Smoothing {count:,} samples of `van_der_pol`", duration(long)),
+        ("That over the time for a tenth of them", f"{long / short:.1f}"),
+        ("The process's peak memory", f"{peak:.2f} GiB"),
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=os.environ.get("CASADI_MHE_DATA") or None, metavar="DIR")
+    parser.add_argument("--samples", type=int, default=1_000_000, metavar="COUNT")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as os.environ["CASADI_MHE_CACHE"]:
+        print(format_table(["On whole logs", "Measured"], [*fitting(options.data), *smoothing(options.samples)]))
