@@ -22,6 +22,7 @@ from .study.problem import Problem, Scenario, load_problem
 from .study.recording import Log
 from .study.simulation import simulate
 from .support.errors import CompilerError, InputError, Interrupted
+from .version import __version__ as __version__
 
 __all__ = [
     "AdaptiveSampling",

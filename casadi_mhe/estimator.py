@@ -20,7 +20,7 @@ from .core.status import Status
 from .spec.model import Model
 from .spec.settings import Settings, Spread
 from .spec.solvers import GaussNewton
-from .support import limits, validation
+from .support import validation
 from .support.errors import InputError, Interrupted, Remark
 from .support.files import PathLike
 from .support.interrupts import HeldInterrupt, HeldSignals
@@ -81,7 +81,7 @@ class Estimator:
         Ctrl-C raises `Interrupted`, whose `partial` is the history so far.
         """
         readings = samples.columns("y", y, self.model.output_names)
-        count = refuse_too_many(len(readings), self._layout, "call run on one part of the log at a time")
+        count = self._layout.refuse_too_many(len(readings), "call run on one part of the log at a time")
         inputs = samples.columns("u", u, self.model.inputs, count)
         if std is not None:
             self._require_sensor_noise()
@@ -145,7 +145,7 @@ class Estimator:
 
         Left out, the last inputs are held.
         """
-        count = refuse_too_many(validation.whole("count", count, 0, 2**31 - 1), self._layout, "forecast fewer")
+        count = self._layout.refuse_too_many(validation.whole("count", count, 0, 2**31 - 1), "forecast fewer")
         latest, inputs = self._engine.latest(), None
         if u is not None or math.isnan(latest):
             inputs = samples.columns("u", u, self.model.inputs, count, "count is").copy("C")
@@ -195,15 +195,6 @@ class Estimator:
     def _require_sensor_noise(self) -> None:
         if not self._plan.noise_is_stated:
             raise InputError("std stands in for measurement_std, but the settings have none: state it there first")
-
-
-def refuse_too_many(count: int, layout: Layout, advice: str) -> int:
-    if (size := 8 * count * layout.width) > limits.RESULT_BYTES:
-        raise InputError(
-            f"the results of {count} samples need {size / 2**30:.1f} GiB, above the limit of "
-            f"{limits.RESULT_BYTES / 2**30:g} GiB: {advice}"
-        )
-    return count
 
 
 def _engine_for(plan: Plan, layout: Layout) -> Engine:

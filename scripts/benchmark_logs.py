@@ -1,4 +1,4 @@
-"""Times `fit` against a run of the native engine over the same log, and measures the memory of a long `smooth`."""
+"""Times the work on whole logs: `fit`, a long `smooth` with its memory, and reading and writing a million rows."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from casadi_mhe import Estimator, GaussNewton, Problem, fit, load_problem, read_log, simulate, smooth
+from casadi_mhe.reporting.report import write_results
 from casadi_mhe.reporting.tables import duration, format_table
 
 
@@ -52,10 +55,39 @@ def smoothing(count: int) -> list[tuple[str, str]]:
     ]
 
 
+def files(count: int, folder: Path) -> list[tuple[str, str]]:
+    import pandas
+
+    problem = load_problem("double_pendulum")
+    assert problem.scenario is not None
+    log = simulate(problem)  # a damped swing would die out, and leave short numbers
+    t, y = problem.settings.dt * np.arange(count), np.resize(log.y[:, 0], count)
+    others = {name: np.resize(log.truth[name], count) for name in problem.model.states}
+    stamps = np.datetime_as_string(np.datetime64("2025-03-01") + (1e3 * t).round().astype("m8[ms]"))
+    rows, path, reading = [], folder / "log.csv", 0.0
+    for kind, times in (("ISO", stamps), ("numeric", t)):
+        pandas.DataFrame({"t": times, **others, problem.model.output_names[0]: y}).to_csv(path, index=False)
+        pairs = [(timed(lambda: read_log(path, problem)), timed(lambda: pandas.read_csv(path))) for _ in range(3)]
+        reading, theirs = np.min(pairs, axis=0)
+        label = f"Reading {count:,} rows with {kind} times, and that over `pandas.read_csv`"
+        rows.append((label, f"{duration(reading)}, {reading / theirs:.1f}"))
+    log = simulate(replace(problem, scenario=replace(problem.scenario, duration=t[-1])))
+    history = Estimator(problem.model, replace(problem.settings, solver=GaussNewton())).run(log.y, log.u, log.t)
+    writing = min(timed(lambda: write_results(folder, history, {})) for _ in range(3))
+    share = (reading + writing) / history.step_time.sum()
+    return [
+        *rows,
+        ("Writing their estimates and diagnostics", duration(writing)),
+        ("Reading and writing, over the converged native estimate of `double_pendulum`", f"{share:.2f}"),
+    ]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CASADI_MHE_DATA") or None, metavar="DIR")
     parser.add_argument("--samples", type=int, default=1_000_000, metavar="COUNT")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as os.environ["CASADI_MHE_CACHE"]:
-        print(format_table(["On whole logs", "Measured"], [*fitting(options.data), *smoothing(options.samples)]))
+        found = [*fitting(options.data), *smoothing(options.samples)]  # first, for the peak memory
+        found += files(options.samples, Path(os.environ["CASADI_MHE_CACHE"]))
+    print(format_table(["On whole logs", "Measured"], found))

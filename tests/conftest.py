@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -42,7 +43,7 @@ def solver(request):
 @pytest.fixture(scope="session")
 def compiler():
     from casadi_mhe import CompilerError
-    from casadi_mhe.native.compiler import find_compiler
+    from casadi_mhe.native.toolchain import find_compiler
 
     try:
         find_compiler()
@@ -58,6 +59,14 @@ def needs():
                 pytest.skip(f"{program} is not installed")
 
     return require
+
+
+@pytest.fixture
+def ctrl_c():
+    """A suite that runs in the background starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 _DATA = os.environ.get("CASADI_MHE_DATA") and Path(os.environ["CASADI_MHE_DATA"]).resolve()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from casadi_mhe import Estimator, load_problem, simulate
+from casadi_mhe import Estimator, Model, Problem, Settings, load_problem, simulate
 
 ROOT = Path(__file__).parent.parent
 built_in = functools.cache(load_problem)
@@ -29,6 +29,17 @@ def estimator(name, solver, variant=None, **changes):
 
 def estimate(name, solver, log, variant=None, **changes):
     return estimator(name, solver, variant, **changes).run(log.y, log.u, log.t)
+
+
+def log_problem(dt=0.5, outputs=("level",), inputs=("pump",), **settings):
+    """One that only names what to read."""
+    model = Model(
+        states=["hidden"],
+        inputs=inputs,
+        dynamics=lambda x, u, p: [0],
+        outputs=lambda x, u, p: dict.fromkeys(outputs, x[0]),
+    )
+    return Problem(model, Settings(dt=dt, horizon=2, **settings))
 
 
 def errors(history, log):

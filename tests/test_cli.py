@@ -5,14 +5,17 @@ import json
 import os
 import re
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import estimator, simulated
 
-from casadi_mhe import Estimator, Ipopt
+from casadi_mhe import Estimator, GaussNewton, Ipopt
 from casadi_mhe.cli import main
+from casadi_mhe.reporting.report import write_results
 from casadi_mhe.study.problem import built_in_files
 from casadi_mhe.support import files
 
@@ -196,3 +199,57 @@ def test_compare_writes_a_table_a_csv_and_plots(cli, tmp_path):
     assert {"error", "solves", "iterations", "failures", "setup_time", "p99_step_time"} < set(header)
     assert (tmp_path / "results" / "comparison.md").read_text() in printed
     assert (tmp_path / "results" / "error_against_time.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("batch_reactor --set loss=huber --set threshold=2", "loss is 'huber'.*loss=Huber"),
+        ("batch_reactor --set bounds=3 --set bounds.PA=(0,1)", "bounds is 3"),
+        ("batch_reactor --set guess=[1] --set guess.PA=1", "guess is"),
+        ("batch_reactor --set solver=3 --set tolerance=1", "solver is 3"),
+        ("batch_reactor --set dt=1/0", "not a value such as"),
+        ("batch_reactor --set dt=a.b", "not a value such as"),
+        ("batch_reactor --set dt=1e-320", "duration / dt"),
+        ("log.csv", "looks like a log"),
+        ("log.txt", "a log goes after --data"),
+        ("batch_reactor --out log.csv/results", "not a folder that can be written"),
+    ],
+)
+def test_a_slip_of_the_hand_is_explained_and_leaves_nothing(cli, arguments, message):
+    for name in ("log.csv", "log.txt"):
+        Path(name).write_text("t,y\n0,1\n")
+    assert re.search(message, cli("run", *arguments.split(), code=2))
+    assert not Path("results").exists()
+
+
+def test_a_setting_may_be_a_fraction(cli):
+    cli("run", "batch_reactor", "--set", "dt=1/2", "--no-plots")
+    assert rows("results/estimates.csv")[2][0] == "0.5"
+
+
+def test_a_simulation_with_too_many_results_is_not_begun(cli, monkeypatch):
+    monkeypatch.setattr("casadi_mhe.support.limits.RESULT_BYTES", 1000)
+    monkeypatch.delattr("casadi_mhe.study.simulation.play")
+    assert "shorten the scenario" in cli("run", "batch_reactor", code=2)
+
+
+def test_a_closed_pipe_loses_only_what_is_printed(tmp_path):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = sys.executable, "-m", "casadi_mhe", "run", "batch_reactor", "--no-plots"
+    done = subprocess.run(command, cwd=tmp_path, stdout=writing, stderr=subprocess.PIPE, check=False)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert summary(tmp_path)["unusable"] == 0
+
+
+def test_the_files_hold_every_digit_of_a_long_run(compiler, tmp_path):
+    log = simulated("van_der_pol", duration=1300.0)
+    history = estimator("van_der_pol", GaussNewton).run(log.y)
+    write_results(tmp_path, history, {})
+    estimates, diagnostics = (rows(tmp_path / name)[1:] for name in ("estimates.csv", "diagnostics.csv"))
+    expected = np.column_stack([history.t, history.x, history.std, history.solved])
+    np.testing.assert_array_equal(np.array([row[:-1] for row in estimates], float), expected)
+    assert [row[-1] for row in estimates] == list(map(str, history.status))
+    assert [row[-1] for row in diagnostics] == list(map(str, history.doubt))

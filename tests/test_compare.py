@@ -1,15 +1,18 @@
 """Grids of settings, and where they run."""
 
 import os
+import pickle
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import built_in, errors, estimate, rms, simulated
+from helpers import built_in, errors, estimate, rms, shell, simulated
 from linear import LinearPlant
 
-from casadi_mhe import Interrupted, Ipopt, Log, Problem, compare
-from casadi_mhe.comparison.executors import dask_executor
+from casadi_mhe import Interrupted, Ipopt, Log, Problem, compare, simulate
+from casadi_mhe.cli import main
+from casadi_mhe.comparison.executors import dask_executor, run_all
 
 GRID = {"horizon": [3, 5]}
 
@@ -58,12 +61,44 @@ def test_a_failing_cell_does_not_lose_the_others(short):
     assert "horizon is 0" in rows[0].message
 
 
-def test_a_worker_that_dies_does_not_lose_the_others(short, monkeypatch):
-    from casadi_mhe.comparison import trial
+def test_a_worker_that_dies_does_not_lose_the_others(short):
+    class Fatal:
+        def __reduce__(self):
+            return os._exit, (1,)
 
-    real = trial.Estimator
-    monkeypatch.setattr(trial, "Estimator", lambda m, s: os._exit(1) if s.horizon == 3 else real(m, s))
-    assert [row.seeds for row in compare(short, GRID, workers=2).rows] == [0, 1, 1]
+    sound, trials = pickle.dumps((short.model, short.settings, simulate(short), False, None)), {}
+    run_all({0: pickle.dumps(Fatal()), 1: sound, 2: sound}, None, 2, trials.__setitem__)
+    assert [trials[key].solves for key in range(3)] == [0, 41, 41]
+    assert "worker" in trials[0].failure
+
+
+def test_a_script_needs_no_guard_and_its_problem_may_import_neighbours(tmp_path):
+    (tmp_path / "rig").mkdir()
+    (tmp_path / "rig" / "physics.py").write_text(
+        "def decay(x, u, p):\n    return [-x[0]]\ndef push(t):\n    return t\n"
+    )
+    (tmp_path / "rig" / "plant.py").write_text(
+        "from casadi_mhe import *\nimport physics\n"
+        "model = Model(states=['x'], inputs=['u'], dynamics=physics.decay, outputs=lambda x, u, p: {'y': x[0]})\n"
+        "scenario = Scenario(duration=1, initial={'x': 1}, inputs={'u': physics.push})\n"
+        "problem = Problem(model, Settings(dt=0.1, horizon=2), scenario=scenario)\n"
+    )
+    (tmp_path / "study.py").write_text(
+        "from casadi_mhe import *\nprint('once')\n"
+        "rows = compare(load_problem('rig/plant.py'), {'horizon': [2, 3]}, workers=2, baseline=False).rows\n"
+        "print([row.solves for row in rows])\n"
+    )
+    assert shell(sys.executable, "study.py", cwd=tmp_path).splitlines() == ["once", "[11.0, 11.0]"]
+
+
+def test_when_every_run_fails_it_is_said_once(short, capsys, tmp_path, monkeypatch):
+    with pytest.warns(UserWarning, match="every run failed: horizon is 0"):
+        assert str(compare(short, {"horizon": [0], "stride": [1, 2]}, workers=1)).count("horizon is 0") == 1
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setenv("CASADI_MHE_CACHE", str(tmp_path))
+    flags = "compare batch_reactor --solver gauss-newton --horizon 3 4 --workers 1 --out"
+    assert main([*flags.split(), str(tmp_path / "out")]) == 1
+    assert "".join(capsys.readouterr()).count("no-such-compiler") == 1
 
 
 @pytest.mark.parametrize("workers", [1, 2])

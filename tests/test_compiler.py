@@ -2,7 +2,9 @@
 
 import importlib.util
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, shell
@@ -22,6 +24,8 @@ from casadi_mhe import (
     Settings,
     compare,
 )
+from casadi_mhe.native import toolchain
+from casadi_mhe.native.compiler import cache_folder
 
 PROGRAM = "from test_compiler import *; print(first_estimate(GaussNewton()))"
 
@@ -100,3 +104,47 @@ def test_the_compiler_from_pip(cache, monkeypatch):
     monkeypatch.setenv("ZIG_GLOBAL_CACHE_DIR", str(cache / "zig"))
     monkeypatch.delenv("CC", raising=False)
     assert first_estimate(GaussNewton()) == pytest.approx(1.5)
+
+
+@pytest.fixture
+def stub(tmp_path):
+    """As macOS has before its tools are installed."""
+    path = tmp_path / "Program Files" / "C\\bin" / "cc"
+    path.parent.mkdir(parents=True)
+    path.write_text("#!/bin/sh\necho 'no developer tools were found' >&2\nexit 1\n")
+    path.chmod(0o755)
+    return path
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the stub is a shell script")
+def test_a_stub_is_passed_over(stub, monkeypatch):
+    monkeypatch.setenv("PATH", str(stub.parent))
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: name == "ziglang")
+    assert toolchain.find_compiler()[-2:] == ["ziglang", "cc"]
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(CompilerError, match="(?s)pip install ziglang.*no developer tools"):
+        toolchain.find_compiler()
+
+
+@pytest.mark.parametrize(("form", "flags"), [("{}", []), ('"{}"', []), ('"{}" -m64', ["-m64"]), ("{} -m64", ["-m64"])])
+def test_a_path_with_backslashes_and_spaces_in_cc(stub, monkeypatch, form, flags):
+    monkeypatch.setenv("CC", form.format(stub))
+    assert toolchain.find_compiler() == [str(stub), *flags]
+
+
+@pytest.mark.parametrize("has_home", [False, True])
+def test_with_no_home_to_write_to_the_cache_is_a_private_temporary_folder(tmp_path, monkeypatch, has_home):
+    def home():
+        if not has_home:
+            raise RuntimeError("Could not determine home directory.")
+        (tmp_path / "file").touch()
+        return tmp_path / "file"
+
+    for name in ("CASADI_MHE_CACHE", "XDG_CACHE_HOME", "LOCALAPPDATA"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(Path, "home", home)
+    folder = cache_folder()
+    assert folder == cache_folder()
+    assert folder.is_relative_to(tempfile.gettempdir())
+    assert sys.platform == "win32" or folder.stat().st_mode & 0o777 == 0o700

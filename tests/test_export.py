@@ -202,7 +202,7 @@ def test_cmake(needs, tmp_path):
     needs("cmake")
     export(one_state(), tmp_path / "my source")
     shell("cmake", "-S", "my source", "-B", "build", cwd=tmp_path)
-    shell("cmake", "--build", "build", "-j2", cwd=tmp_path)
+    assert " -O2 " in shell("cmake", "--build", "build", "-j2", "--verbose", cwd=tmp_path)
     assert table(shell(tmp_path / "build" / "replay", input="0, 2.5\n"))[0] == pytest.approx([0, 2.5], abs=1e-3)
 
 

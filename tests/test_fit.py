@@ -181,7 +181,7 @@ def test_it_takes_a_stiff_dae():
     assert abs(result.parameters["k"] - 0.08) < 3 * result.parameter_std["k"] < 0.006
 
 
-def test_ctrl_c_keeps_the_best_so_far():
+def test_ctrl_c_keeps_the_best_so_far(ctrl_c):
     passes = []
 
     def progress(_):

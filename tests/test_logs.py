@@ -5,21 +5,11 @@ import datetime
 import numpy as np
 import openpyxl
 import pytest
+from helpers import log_problem as problem
 from scipy.io import savemat
 
-from casadi_mhe import InputError, Model, Problem, Settings, read_log
+from casadi_mhe import InputError, read_log
 from casadi_mhe.support import limits
-
-
-def problem(dt=0.5, outputs=("level",), inputs=("pump",)):
-    model = Model(
-        states=["hidden"],
-        inputs=inputs,
-        dynamics=lambda x, u, p: [0],
-        outputs=lambda x, u, p: dict.fromkeys(outputs, x[0]),
-    )
-    return Problem(model, Settings(dt=dt, horizon=2))
-
 
 T, U, Y = [0.0, 0.5, 1.0, 1.5], [1.0, 2.0, 2.5, 3.0], [0.25, np.nan, -1.5, 1234.5]
 CLEAN = "t,pump,level\n0,1,0.25\n0.5,2,nan\n1,2.5,-1.5\n1.5,3,1234.5\n"

@@ -14,6 +14,7 @@ from typing import Any
 
 from .. import comparison, diagnosis, exporting, learning
 from ..comparison import outcome
+from ..comparison.grid import total_failure
 from ..estimator import Estimator
 from ..learning.running import essentials
 from ..learning.smoothing import smoothed
@@ -38,8 +39,8 @@ GRID_FLAGS = (
 def run(options: Namespace) -> int:
     original = problem_of(options)
     problem = configured(original, options, options.solver)
-    log = log_of(problem, options, options.data) or simulate_for(original, problem.settings, options.seed)
     prepare_output(options, (*report.FILES, *plots.FILES), [options.data])
+    log = log_of(problem, options, options.data) or simulate_for(original, problem.settings, options.seed)
     estimator = Estimator(problem.model, problem.settings)
     try:
         with progress_bar(len(log), "samples") as bar, warnings.catch_warnings():
@@ -72,9 +73,9 @@ def run(options: Namespace) -> int:
 def fit(options: Namespace) -> int:
     original = problem_of(options)
     problem, paths = configured(original, options), [*(options.data or [None]), options.validate]
+    prepare_output(options, FIT_FILES, paths)
     logs = [log_of(problem, options, path) or simulate_for(original, problem.settings) for path in paths[:-1]]
     other = options.validate and log_of(problem, options, options.validate)
-    prepare_output(options, FIT_FILES, paths)
     for note in dict.fromkeys(note for log in (*logs, other) if log for note in log.notes):
         print(f"Warning: {note}")
     code, path = 0, options.out / FIT_FILES[0]
@@ -110,13 +111,14 @@ def compare(options: Namespace) -> int:
     grid = grid or {"variant": [DEFAULT_VARIANT, *problem.variants]}
     fixed = {key: overrides.parse_value(value) for key, value in options.set}
     settings = overrides.apply(problem.model, problem.settings, fixed)
-    log = log_of(dataclasses.replace(problem, settings=settings), options, options.data)
     prepare_output(options, outcome.FILES, [options.data])
+    log = log_of(dataclasses.replace(problem, settings=settings), options, options.data)
     grid = {**{key: [value] for key, value in fixed.items()}, **grid}
     executor = dask_executor(options.scheduler) if options.scheduler else contextlib.nullcontext()
     code = 0
     try:
-        with executor as pool, progress_bar(None, "runs") as bar:
+        with executor as pool, progress_bar(None, "runs") as bar, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "every run failed", Remark)
 
             def progress(done: int, total: int) -> None:
                 bar.total = total
@@ -129,9 +131,12 @@ def compare(options: Namespace) -> int:
         if not result.rows:
             raise
         print("Interrupted. The runs that were done are kept.", file=sys.stderr)
+    if not code and (causes := total_failure(result)):
+        print(f"casadi-mhe: error: {causes}", file=sys.stderr)
+        return 1
     print(result, *(f"Warning: {note}" for note in (log.notes if log else ())), sep="\n")
     print(f"Wrote {', '.join(path.name for path in result.save(options.out))} to {options.out}")
-    return code or (0 if any(row.seeds for row in result.rows) else 1)
+    return code
 
 
 def export(options: Namespace) -> int:

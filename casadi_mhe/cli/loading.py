@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterable
@@ -42,25 +43,36 @@ def log_of(problem: Problem, options: Namespace, path: Path | None) -> Log | Non
 
 
 def prepare_output(options: Namespace, names: Iterable[str], logs: Iterable[Path | None]) -> None:
-    """What would stop the results from being written is better found before the work."""
+    """What would stop the results from being written is better found before the work. It makes no folder."""
     if getattr(options, "settle", None) is not None:
         validation.non_negative("--settle", options.settle)
     paths = [options.out / name for name in names]
     refuse_overwriting(paths, [*logs, problem_file(options.problem)])
     try:
-        options.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=options.out).close()
+        nearest = next(folder for folder in (options.out, *options.out.absolute().parents) if os.path.lexists(folder))
+        tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
         raise InputError(
             f"--out is {options.out}, which is not a folder that can be written: {error.strerror}"
         ) from error
     for path in filter(Path.is_dir, paths):
         raise InputError(f"{path} is a folder, so the results cannot be written there: choose another --out")
+    for path in (path for path in paths if path.is_file() and _is_locked(path)):
+        raise InputError(f"{path} cannot be replaced. If a spreadsheet has it open, close that")
+
+
+def _is_locked(path: Path) -> bool:
+    """Only Windows keeps a file that is open or read-only from being replaced."""
+    try:
+        if os.name == "nt":
+            open(path, "ab").close()
+    except OSError:
+        return True
+    return False
 
 
 def progress_bar(total: int | None, unit: str) -> Any:
     """It shows only on a terminal, and only once the work has taken a second."""
     from tqdm import tqdm
 
-    tqdm.monitor_interval = 0  # no thread, since workers are forked
     return tqdm(total=total, unit=f" {unit}", delay=1, leave=False, disable=None)

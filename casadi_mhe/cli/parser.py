@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import io
+import contextlib
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -15,30 +14,37 @@ from ..learning.fitting import METHODS
 from ..logs.options import CHOICES
 from ..spec.solvers import SOLVERS, GaussNewton
 from ..support.errors import CompilerError, InputError, Remark
+from ..version import __version__
 from . import commands
+from .console import Console
 
 _LOG_HELP = {
-    "time_unit": "the unit of the time column, which is converted to seconds",
+    "time_unit": "of a column of numbers, which becomes seconds; for date-times, the model's unit",
     "date_order": "how to read a date such as 01/02/2025",
     "time_order": "drop rows whose time does not advance, or sort first",
     "missing_input": "keep the value before where an input is missing",
     "blank_rows": "what a blank row is in a log with no time column",
+    "uneven_rows": "what to do with a row that has more or fewer cells than the header",
     "decimal": "the decimal mark, where the numbers do not show it",
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, 1 for findings or a run with no usable result, 2 for bad input, or 130 after Ctrl-C."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
-    options = build_parser().parse_args(arguments)
+    with contextlib.redirect_stdout(Console(sys.stdout)), contextlib.redirect_stderr(Console(sys.stderr)):
+        return _run(build_parser().parse_args(arguments))
+
+
+def _run(options: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _as_plain_line(warnings.showwarning)
             return int(options.command(options))
     except (InputError, CompilerError, OSError) as error:
         print(f"casadi-mhe: error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("casadi-mhe: error: the memory has run out. Take a shorter log or scenario", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("casadi-mhe: interrupted", file=sys.stderr)
@@ -54,7 +60,7 @@ def _as_plain_line(show: Callable[..., None]) -> Callable[..., None]:
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="casadi-mhe", description="Moving horizon estimation.", allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"%(prog)s {metadata.version('casadi-mhe')}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def add(name: str, command: Callable[[Any], int], summary: str) -> argparse.ArgumentParser:
@@ -113,7 +119,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_log_flags(group: Any, several: bool) -> None:
     more = {"nargs": "+", "action": "extend"} if several else {}
-    group.add_argument("--data", type=Path, metavar="LOG", help="a CSV, TSV, text, xlsx or MATLAB file", **more)
+    group.add_argument(
+        "--data", type=Path, metavar="LOG", help="text, xlsx, MATLAB, Parquet, TDMS, MDF or a ROS bag", **more
+    )
     group.add_argument("--time", metavar="COLUMN", help="the time column, or none to space the rows by dt")
     group.add_argument(
         "--column", action="append", default=[], type=_pair, metavar="NAME=COLUMN", help="by name or number"
@@ -123,6 +131,9 @@ def _add_log_flags(group: Any, several: bool) -> None:
     )
     group.add_argument("--missing", action="append", default=[], metavar="TEXT", help="another spelling of no reading")
     group.add_argument("--encoding", metavar="NAME", help="of a text file that does not mark its own")
+    group.add_argument("--delimiter", metavar="CHARACTERS", help="that separate the cells of a text file")
+    group.add_argument("--tag", metavar="COLUMN", help="of a long table's tags, or none if it is not one")
+    group.add_argument("--value", metavar="COLUMN", help="of a long table's values")
     group.add_argument("--sheet", metavar="NAME", help="of an xlsx file")
     for name, choices in CHOICES.items():
         group.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=_LOG_HELP[name])

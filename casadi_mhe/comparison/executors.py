@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import multiprocessing
-import os
 import signal
-import sys
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, as_completed
 from typing import TypeVar
+
+import loky
 
 from ..support.errors import InputError
 from .trial import Trial, failed, run_trial
@@ -24,7 +23,7 @@ def run_all(
         for key, error in _submit(tasks, executor, done).items():
             done(key, failed(error))
         return
-    workers = min(workers or _processors(), len(tasks))
+    workers = min(workers or loky.cpu_count(), len(tasks))
     if workers <= 1:
         for key, task in tasks.items():
             done(key, run_trial(task))
@@ -59,24 +58,14 @@ def _submit(tasks: Mapping[Key, bytes], executor: Executor, done: Callable[[Key,
     return lost
 
 
-def _processors() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @contextlib.contextmanager
 def _local_processes(workers: int) -> Iterator[Executor]:
-    """Forking, where it is safe, spares users' scripts the `if __name__ == "__main__"` guard."""
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(workers, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    """loky's start afresh on every system, and do not run the user's script again."""
+    pool = loky.ProcessPoolExecutor(workers, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))
     try:
         yield pool
-    except BaseException:
-        for worker in set(multiprocessing.active_children()) - others:
-            worker.terminate()
-        raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(kill_workers=True)
 
 
 @contextlib.contextmanager

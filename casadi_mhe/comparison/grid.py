@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import pickle
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ from ..study.problem import DEFAULT_VARIANT, Problem
 from ..study.recording import Log
 from ..study.simulation import simulate_for
 from ..support import limits, validation
-from ..support.errors import InputError, Interrupted
+from ..support.errors import InputError, Interrupted, Remark
 from .outcome import Comparison, Row
 from .trial import Trial, failed
 
@@ -87,7 +88,18 @@ def compare(
         run_all(tasks, executor, workers, done)
     except KeyboardInterrupt:
         raise Interrupted(gathered()) from None
-    return gathered()
+    result = gathered()
+    if causes := total_failure(result):
+        warnings.warn(causes, Remark, stacklevel=2)
+    return result
+
+
+def total_failure(result: Comparison) -> str:
+    """Empty if some run finished. The baseline alone is no comparison."""
+    rows = [row for row in result.rows if row.cell["solver"] != BASELINE]
+    if any(row.seeds for row in rows):
+        return ""
+    return "every run failed: " + "\n".join(dict.fromkeys(row.message for row in rows))
 
 
 def _cells(problem: Problem, grid: Mapping[str, Sequence[Any]], seeds: int) -> list[dict[str, Any]]:

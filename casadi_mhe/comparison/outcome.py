@@ -85,7 +85,7 @@ class Comparison:
             ]
             for row in self.rows
         ]
-        failures = [f"{self._label(row)} failed: {row.message}" for row in self.rows if row.message]
+        failures = [f"{'; '.join(labels)} failed: {message}" for message, labels in self._failures().items()]
         return "\n".join([format_table(header, rows), "", f"The error is the {self.measure}.", *failures])
 
     def save(self, folder: PathLike) -> list[Path]:
@@ -119,6 +119,11 @@ class Comparison:
         axis.set_ylim(low / 2, 2 * high)  # or errors that are all but equal would lie at opposite ends
         canvas.save(figure, paths[3])
         return paths
+
+    def _failures(self) -> dict[str, list[str]]:
+        """Each message once, with the rows that have it."""
+        messages = dict.fromkeys(row.message for row in self.rows if row.message)
+        return {text: [self._label(row) for row in self.rows if row.message == text] for text in messages}
 
     def _label(self, row: Row) -> str:
         parts = (str(value) if key in ("variant", "solver") else f"{key}={value}" for key, value in row.cell.items())

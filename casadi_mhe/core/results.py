@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 import numpy as np
 
 from ..spec import vectors
+from ..support import limits
+from ..support.errors import InputError
 from ..support.validation import suggestion
 from .doubt import Doubt
 from .plan import Plan
@@ -39,6 +41,9 @@ class Column(enum.IntEnum):
     STEP_TIME = enum.auto()
 
 
+_NAMED = {"status": (Column.STATUS, Status), "doubt": (Column.DOUBT, Doubt)}
+
+
 class Layout:
     def __init__(self, plan: Plan) -> None:
         model, names = plan.model, plan.names
@@ -58,6 +63,14 @@ class Layout:
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and name in self._columns
+
+    def refuse_too_many(self, count: int, advice: str) -> int:
+        if (size := 8 * count * self.width) > limits.RESULT_BYTES:
+            raise InputError(
+                f"the results of {count} samples need {size / 2**30:.1f} GiB, above the limit of "
+                f"{limits.RESULT_BYTES / 2**30:g} GiB: {advice}"
+            )
+        return count
 
     def column(self, name: str) -> Any:
         """For a vector, an array of them."""
@@ -212,6 +225,12 @@ class History(_Result):
     def std_of(self, name: str) -> np.ndarray:
         return self._std_of(name)
 
+    def _words(self, name: str) -> tuple[list[str], np.ndarray]:
+        """Each distinct status or doubt as text, and which of them each sample has."""
+        column, kind = _NAMED[name]
+        distinct, places = np.unique(self._rows[:, column], return_inverse=True)
+        return [str(kind(int(code))) for code in distinct], places
+
     def to_pandas(self) -> pandas.DataFrame:
         """Indexed by t: each name, then each `NAME_std`, then the status and the flags that no name hides."""
         try:
@@ -219,7 +238,7 @@ class History(_Result):
         except ImportError as error:
             raise ImportError("to_pandas needs pandas: `pip install pandas`") from error
         columns = {**dict(self), **{f"{name}_std": self.std_of(name) for name in self._layout.all_names}}
-        flags: dict[str, Any] = {"status": list(map(str, self.status)), "doubt": list(map(str, self.doubt))}
+        flags: dict[str, Any] = {name: np.array(self._words(name)[0])[self._words(name)[1]] for name in _NAMED}
         flags |= {name: getattr(self, name) for name in ("solved", "usable", "consistent")}
         columns |= {name: column for name, column in flags.items() if name not in columns}
         return pandas.DataFrame(columns, index=pandas.Index(self.t, name="t", copy=True))

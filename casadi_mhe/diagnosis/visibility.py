@@ -19,6 +19,7 @@ _LONGEST_WINDOW = 3000  # samples, of a horizon that is worth advising
 _BLIND = 1.0  # a direction is not determined if the readings leave it uncertain by more than its whole scale
 _EXACTLY_BLIND = 1e7  # the same, on exact data, over the best seen direction
 _LEARNT = 0.9  # with a prior: a direction that keeps more of its prior spread than this was not learnt
+_OPEN = 0.25  # of a parameter's size: a narrower prior, as from a fit, leaves little to learn from any data
 _SEEN = 0.1  # the share of an output's range that the nodes must cover
 
 
@@ -106,10 +107,12 @@ def _not_determined(plan: Plan, path: Trajectory, horizon: int, stride: int) -> 
 
 def _not_learnt(plan: Plan, path: Trajectory) -> tuple[str, ...]:
     """The names in directions of the prior that no reading narrows, and that the model does not forget."""
-    size = plan.n_estimates
+    size, prior = plan.n_estimates, np.array(plan.prior_std)
+    narrow = np.flatnonzero((np.arange(size) >= plan.n_states) & (prior > 0))
+    prior[narrow] = np.fmax(prior, _OPEN * np.abs(plan.guess[:size]))[narrow]
     # The joint root of (present estimate, first estimate over its prior std), through a Kalman filter.
-    root = np.vstack([np.diag(plan.prior_std), np.eye(size)])
-    noise, response = np.vstack([np.diag(plan.process_std), np.zeros((size, size))]), np.diag(plan.prior_std)
+    root = np.vstack([np.diag(prior), np.eye(size)])
+    noise, response = np.vstack([np.diag(plan.process_std), np.zeros((size, size))]), np.diag(prior)
     rows = np.r_[: plan.n_outputs, plan.n_channels : plan.n_channels + plan.n_equalities]
     for start in range(0, len(path.y), _PART):
         transitions, gradients = path.linearised(start, start + _PART)
@@ -121,18 +124,14 @@ def _not_learnt(plan: Plan, path: Trajectory) -> tuple[str, ...]:
             root[:size], response = transition @ root[:size], np.clip(transition @ response, -1e100, 1e100)
             if plan.has_process_noise:
                 root = square_root(np.hstack([root, noise]))
-        if not (names := _still_unknown(plan, root, response)):  # and later samples cannot unlearn anything
+        if not (names := _still_unknown(plan, prior, root, response)):  # and later samples cannot unlearn anything
             break
     return names
 
 
-def _still_unknown(plan: Plan, root: np.ndarray, response: np.ndarray) -> tuple[str, ...]:
+def _still_unknown(plan: Plan, prior: np.ndarray, root: np.ndarray, response: np.ndarray) -> tuple[str, ...]:
     size = plan.n_estimates
     directions, kept, _ = np.linalg.svd(root[size:], full_matrices=False)
     lasting = np.linalg.norm(response @ directions[:, kept > _LEARNT], axis=1)
-    blind = (
-        (lasting > 0.05 * plan.prior_std)
-        & (np.linalg.norm(root[:size], axis=1) > 0.05 * plan.prior_std)
-        & (plan.prior_std > 0)
-    )
+    blind = (lasting > 0.05 * prior) & (np.linalg.norm(root[:size], axis=1) > 0.05 * prior) & (prior > 0)
     return tuple(name for name, is_blind in zip(plan.names, blind, strict=True) if is_blind)

@@ -13,7 +13,6 @@ from ..core.doubt import Doubt
 from ..core.plan import Plan
 from ..core.results import Column, History, Layout
 from ..core.status import CovarianceKind, Status
-from ..estimator import refuse_too_many
 from ..reporting import innovations
 from ..study.problem import Problem
 from ..study.recording import Log
@@ -36,7 +35,7 @@ def smooth(problem: Problem, log: Log) -> History:
     validation.instance("problem", problem, Problem, "a Problem, such as Problem(model, settings)")
     plan = whole_log_plan(problem)
     log = checked(plan, log)
-    refuse_too_many(len(log), Layout(plan), "smooth one part of the log at a time")
+    Layout(plan).refuse_too_many(len(log), "smooth one part of the log at a time")
     return smoothed(problem, log, *running.filtered(running.quickest(problem, len(log)), log))
 
 

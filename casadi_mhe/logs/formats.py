@@ -1,62 +1,111 @@
-"""Opens text, xlsx and MATLAB files, by their content rather than their names."""
+"""Opens a log by its content rather than its name."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import datetime
+import contextlib
 import functools
-import io
-import itertools
-import re
+import importlib
+import os
 import warnings
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..support import limits, validation
+from ..support import limits
 from ..support.errors import InputError
-from .options import Options, option
-from .table import Row, Table
+from . import frames, grids, matlab, recorders, sheets
+from .header import find_header
+from .options import Options
+from .rows import GridSource
+from .source import Source
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+# By how a file starts: what it is, the library that reads it, and how.
+_BY_LIBRARY: dict[tuple[bytes, ...], tuple[str, str, Callable[[Path], contextlib.AbstractContextManager[Source]]]] = {
+    (b"PAR1",): ("Parquet", "pyarrow.parquet", frames.parquet),
+    (b"MATLAB 7.3",): ("MATLAB 7.3", "h5py", matlab.version_7_3),
+    (b"TDSm",): ("TDMS", "nptdms", recorders.tdms),
+    (b"MDF     ", b"UnFinMF "): ("MDF", "asammdf", recorders.mdf),
+    (b"#ROSBAG", b"\x89MCAP", b"SQLite format"): ("ROS bag", "rosbags.highlevel", recorders.ros_bag),
 }
-# A quoted cell, a name with its unit, a date with its time, or any other word.
-_SPACED_CELL = re.compile(
-    r'"([^"]*)"|([^\W\d]\S* ?[(\[][^)\]]*[)\]](?!\S)|(?:\d+[-/.]\d+[-/.]\d+ )?\d+:\d\S*(?: [AP]M\b)?|\S+)'
-)
+_REFUSED = {
+    (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel file: save it as .xlsx or CSV",
+    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): "compressed: unpack it",
+    (b"\x89HDF",): "an HDF5 file: load it into a pandas DataFrame, and give that to read_log",
+    (
+        b"\x93NUMPY",
+        b"ARROW1",
+        b"\x80\x04",
+        b"\x80\x05",
+    ): "a NumPy, Feather or pickle file: give read_log a pandas DataFrame of it",
+    (b"ULog\x01",): "a PX4 ULog: convert it with ulog2csv",
+    (b"LOGG",): "a BLF file of raw CAN frames: decode it, and export MDF or CSV",
+    (b"TDSh",): "the index of a TDMS file: give the .tdms file",
+}
 
 
-def open_tables(path: Path, options: Options) -> list[Table]:
+@contextlib.contextmanager
+def opened(given: Any, options: Options, wanted: Sequence[str]) -> Iterator[Source]:
+    """`wanted` are names that help to find a header."""
+    if hasattr(given, "columns") and hasattr(given, "index"):
+        yield frames.of_pandas(given)
+        return
+    if not isinstance(given, (str, os.PathLike)):
+        raise InputError(f"the log is a {type(given).__name__}, but must be a file's path or a pandas DataFrame")
+    path, label = Path(given), str(given)
+    whole = functools.cache(lambda: _content(path))
+    content = (
+        b"#ROSBAG"
+        if (path / "metadata.yaml").is_file()
+        else _start(path, grids.START_BYTES)
+        if path.is_file()
+        else whole()
+    )
+    for starts, what in _REFUSED.items():
+        if content.startswith(starts):
+            raise InputError(f"{label} is {what}")
+    for starts, (kind, library, open_source) in _BY_LIBRARY.items():
+        if content.startswith(starts):
+            try:
+                importlib.import_module(library)
+            except ImportError:
+                package = library.partition(".")[0]
+                raise InputError(
+                    f"{label} is a {kind} file, which needs {package}: `pip install {package}` (the `formats` extra)"
+                ) from None
+            with _parsing(label, kind), open_source(path) as source:
+                yield source
+            return
+    if content.startswith(b"MATLAB 5.0") or path.suffix.lower() == ".mat":
+        with _parsing(label, "MATLAB"):
+            source = matlab.classic(label, whole())
+        yield source
+        return
+    if content.startswith(b"PK\x03\x04"):
+        if b"opendocument.spreadsheet" in content[:200]:
+            raise InputError(f"{label} is an OpenDocument spreadsheet: save it as .xlsx or CSV")
+        with _parsing(label, "xlsx"):
+            _check_size(path, sheets.unpacked_size(whole()))
+            found = sheets.sheet_grids(label, whole(), options.sheet)
+    else:
+        _check_size(path, path.stat().st_size)
+        found = grids.text_grids(path, content, whole, options)
+    yield GridSource(label, find_header(label, found, wanted), options)
+
+
+def _start(path: Path, size: int) -> bytes:
     try:
         with open(path, "rb") as file:
-            _check_size(path, path.stat().st_size)
-            content = file.read(limits.LOG_BYTES + 1)  # a pipe has no size
+            return file.read(size)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}") from error
+
+
+def _content(path: Path) -> bytes:
+    size = path.stat().st_size if path.is_file() else 0  # a pipe has none
+    _check_size(path, size)
+    content = _start(path, size or limits.LOG_BYTES + 1)
     _check_size(path, len(content))
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file: save it as .xlsx or CSV")
-    if content.startswith(b"MATLAB 7.3"):
-        raise InputError(f"{path} is a MATLAB 7.3 file: save it again with save(name, '-v7')")
-    is_matlab = content.startswith(b"MATLAB 5.0") or path.suffix.lower() == ".mat"
-    if not is_matlab and not content.startswith(b"PK\x03\x04"):
-        return _text_tables(path, _decode(path, content, options.encoding))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            return [_matlab_table(content)] if is_matlab else _sheets(path, content, options.sheet)
-    except InputError:
-        raise
-    except Exception as error:  # the parsers raise whatever a damaged file trips over
-        raise InputError(f"{path} is not a whole {'MATLAB' if is_matlab else 'xlsx'} file: {error}") from error
+    return content
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -67,106 +116,13 @@ def _check_size(path: Path, size: int) -> None:
         )
 
 
-def _decode(path: Path, content: bytes, encoding: str | None) -> str:
-    """A legacy code page changes only names, and a name that does not match is reported."""
-    head = content[:400]
-    marked = [name for mark, name in _MARKS.items() if content.startswith(mark)]
-    wide = [
-        name for name, part in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])) if part.count(0) > len(head) / 3
-    ]
-    failure: Exception | None = None
-    for candidate in [encoding] if encoding else marked[:1] or wide[:1] or ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = re.sub("[\0\x1a\ufeff\u200b]", "", content.decode(candidate))
-        except (UnicodeError, LookupError) as error:
-            failure = error
-            continue
-        if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > 4:
-            raise InputError(f"{path} is not text, xlsx or MATLAB data. If it is compressed, unpack it")
-        return text
-    raise InputError(f"{path} cannot be decoded: {failure}. Name its encoding, as in {option('encoding', 'cp1252')}")
-
-
-def _text_tables(path: Path, text: str) -> list[Table]:
-    text = re.sub(r"\r*\n|\r", "\n", text)
-    delimiters = [delimiter for delimiter in "\t;,|" if delimiter in text[:200_000]]
-    cut_off = not text.endswith("\n")
-    return [
-        Table(functools.partial(_text_rows, path, text, d), delimiter=d, cut_off=cut_off) for d in [*delimiters, " "]
-    ]
-
-
-def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    # A stray quote in a comment must not swallow the lines after it.
-    lines = (line.replace('"', "") if line[0] in "#%" else line for line in io.StringIO(text))
-    if delimiter == " ":
-        for number, line in enumerate(lines, 1):
-            yield number, [quoted or word for quoted, word in _SPACED_CELL.findall(line)]
-        return
-    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+@contextlib.contextmanager
+def _parsing(label: str, kind: str) -> Iterator[None]:
     try:
-        for cells in reader:
-            if reader.line_num > number and any(
-                cell.count(delimiter) and re.search(r"\n\s*\d", cell) for cell in cells
-            ):
-                raise csv.Error("a quote opens here and takes in the rows below. Close it or remove it")
-            yield number, [cell.strip() for cell in cells]
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, row {number}: {error}") from error
-
-
-def _sheets(path: Path, content: bytes, chosen: str | None) -> list[Table]:
-    import openpyxl
-
-    _check_size(path, sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()))
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    if chosen is not None:
-        validation.one_of(f"the sheet of {path}", chosen, book.sheetnames)
-    tables = []
-    for sheet in book.worksheets:
-        if chosen in (None, sheet.title):
-            sheet.reset_dimensions()  # some programs state too few rows
-            rows = [(number, list(map(_sheet_cell, row))) for number, row in enumerate(sheet.values, 1)]
-            tables.append(Table(rows.__iter__, sheet=sheet.title))
-    return tables
-
-
-def _sheet_cell(value: Any) -> Any:
-    if isinstance(value, (datetime.date, datetime.time)):
-        return value.isoformat()
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return float(value) if isinstance(value, (int, float)) else "" if value is None else str(value).strip()
-
-
-def _matlab_table(content: bytes) -> Table:
-    from scipy.io import loadmat
-
-    variables = loadmat(io.BytesIO(content), simplify_cells=True)
-    vectors = dict(_vectors("", {name: value for name, value in variables.items() if not name.startswith("__")}))
-    samples = ([*cells] for cells in itertools.zip_longest(*vectors.values(), fillvalue=""))
-    rows = list(enumerate([list(vectors), *samples]))
-    return Table(rows.__iter__, lengths=tuple(map(len, vectors.values())))
-
-
-def _vectors(name: str, value: Any) -> Iterator[tuple[str, list[Any]]]:
-    """Fields of structs are `struct.field`, and columns of matrices `matrix.1`."""
-    if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-        value = {field: [item[field] for item in value] for field in value[0]}
-    if isinstance(value, dict):
-        for field, item in value.items():
-            yield from _vectors(f"{name}.{field}".lstrip("."), item)
-        return
-    try:
-        array = np.asarray(value)
-    except ValueError:  # a ragged cell array
-        return
-    if array.ndim == 1 and array.dtype.kind in "fiub":
-        yield name, array.astype(float).tolist()
-    elif array.ndim == 1 and array.dtype.kind in "UOc":
-        yield name, [str(cell).strip() for cell in array]
-    elif array.ndim == 2 and min(array.shape) <= limits.CHANNELS:
-        for index, column in enumerate(array.T if len(array) >= array.shape[1] else array, 1):
-            yield from _vectors(f"{name}.{index}", column)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # the parsers raise whatever a damaged file trips over
+        raise InputError(f"{label} is not a whole {kind} file: {error}") from error

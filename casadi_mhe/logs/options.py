@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..spec import vectors
 from ..support import validation
+from ..support.validation import label
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 CHOICES = {
-    "time_unit": tuple(SECONDS),
+    "time_unit": (*SECONDS, "hhmmss"),
     "date_order": ("day-first", "month-first"),
     "time_order": ("sort", "drop"),
     "missing_input": ("hold",),
     "blank_rows": ("skip", "missing"),
+    "uneven_rows": ("keep", "drop"),
     "decimal": ("point", "comma"),
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    time: str | None = None
+    time: str | int | None = None
     columns: Mapping[str, Any] = field(default_factory=dict)
     std: Mapping[str, Any] = field(default_factory=dict)
     missing: Sequence[str | float] = ()
@@ -33,7 +36,11 @@ class Options:
     time_order: str | None = None
     missing_input: str | None = None
     blank_rows: str | None = None
+    uneven_rows: str | None = None
     decimal: str | None = None
+    delimiter: str | None = None
+    tag: str | int | None = None
+    value: str | int | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -41,13 +48,25 @@ class Options:
                 validation.one_of(name, getattr(self, name), choices)
         validation.assign(
             self,
-            time=None if self.time is None else str(self.time),
-            columns=validation.by_name("columns", self.columns, vectors.each(lambda _, column: str(column))),
-            std=validation.by_name("std", self.std, vectors.each(lambda _, column: str(column))),
+            **{
+                key: None if getattr(self, key) is None else label(key, getattr(self, key))
+                for key in ("time", "tag", "value")
+            },
+            delimiter=self.delimiter and str(self.delimiter).replace("\\t", "\t"),
+            columns=validation.by_name("columns", self.columns, vectors.each(label)),
+            std=validation.by_name("std", self.std, vectors.each(label)),
             missing=validation.sequence("missing", self.missing, "[-200]"),
         )
 
 
+def quoted(text: str, always: bool = False) -> str:
+    """Safe to paste into a shell."""
+    safe = shlex.quote(text)
+    return f"'{safe}'" if always and safe == text else safe
+
+
 def option(name: str, value: str) -> str:
     """How to pass an option, on the command line and in Python."""
-    return f"--{name.replace('_', '-')} {value} ({name}={value!r} in Python)"
+    return (
+        f"--{name.replace('_', '-')}{'=' if value.startswith('-') else ' '}{quoted(value)} ({name}={value!r} in Python)"
+    )

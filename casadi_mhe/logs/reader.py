@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,122 +15,162 @@ from ..study.problem import Problem
 from ..study.recording import Log
 from ..support import validation
 from ..support.errors import InputError
-from ..support.files import PathLike
-from . import formats, numbers, selection, timeline
-from .header import Header, find_header, is_comment
+from . import clock, formats, merging, numbers, selection, tags, timeline
+from .merging import Signal
 from .options import Options, option
-from .table import Column
+from .selection import STD
+from .source import Column, Source
+from .timeline import Stamps
 
 _DISCRETE_LEEWAY = 1.25  # a discrete model cannot take part of a step
 
 
-def read_log(path: PathLike, problem: Problem, **options: Any) -> Log:
-    """Read the problem's outputs and inputs, and any columns that can score it. docs/logs.md has the options."""
+def read(path: Any, problem: Problem, given: Mapping[str, Any]) -> Log:
     validation.instance("problem", problem, Problem, "a Problem, such as Problem(model, settings)")
-    validation.known("read_log", options, [item.name for item in dataclasses.fields(Options)], "an option")
-    choices, model, dt, source = Options(**options), problem.model, problem.settings.dt, str(path)
+    validation.known("read_log", given, [item.name for item in dataclasses.fields(Options)], "an option")
+    options, model = Options(**given), problem.model
     required = [*model.output_names, *model.inputs]
-    scored = [name for name in (*model.states, *model.parameters, *model.derived_names) if name not in required]
-    choices = dataclasses.replace(
-        choices,
-        columns=vectors.expanded("columns", choices.columns, [*required, *scored], vectors.columns),
-        std=vectors.expanded("std", choices.std, model.output_names),
+    names = [*required, *(n for n in (*model.states, *model.parameters, *model.derived_names) if n not in required)]
+    columns = vectors.expanded("columns", options.columns, names, vectors.columns)
+    options = dataclasses.replace(
+        options, columns=columns, std=vectors.expanded("std", options.std, model.output_names)
     )
-    validation.known("columns", choices.columns, [*required, *scored], "a name of the model")
-    validation.known("std", choices.std, model.output_names, "an output")
-    labels = {name: [name, *filter(None, [problem.columns.get(name)])] for name in (*required, *scored)}
+    validation.known("columns", options.columns, names, "a name of the model")
+    validation.known("std", options.std, model.output_names, "an output")
 
-    wanted = [
-        label for name in required for label in ([choices.columns[name]] if name in choices.columns else labels[name])
-    ]
-    header = find_header(source, formats.open_tables(Path(path), choices), wanted)
-    chosen = selection.assign(source, header, labels, required, choices)
-    chosen = _of_one_length(source, header, chosen, [*required, *(selection.STD + name for name in choices.std)])
-    body = selection.collect(source, header, chosen, required)
-    mark = numbers.decimal_mark(
-        cell for number, cells in header.head if number > header.row and not is_comment(cells) for cell in cells
-    )
-    notes = body.notes
+    labels = [options.columns.get(name, problem.columns.get(name, name)) for name in required]
+    words = [label for label in (*labels, *(n for n in required if n not in options.columns)) if isinstance(label, str)]
+    with formats.opened(path, options, list(dict.fromkeys(words))) as table:
+        source = tags.as_long(table, labels, options) or table
+        chosen = selection.assign(source, names, required, problem.columns, options)
+        signals = _signals(source, chosen, [*required, *(STD + name for name in options.std)], problem, options)
+    return _merged(signals, problem, options, source.notes)
 
-    if stamps := timeline.stamps(header, body, choices, dt, mark):
-        column = body.columns.get(selection.TIME) or dataclasses.replace(
-            body.columns[required[0]], name=header.names[0]
+
+def _signals(
+    source: Source, chosen: dict[str, int], needed: Sequence[str], problem: Problem, options: Options
+) -> dict[str, Signal]:
+    """A column that is only for scoring is left out, with a note, if it cannot be read."""
+    dt, notes = problem.settings.dt, source.notes
+    columns, clocks = _columns(source, chosen, needed, options, dt)
+    timed = list({id(item): item for item in clocks.values() if item}.values())
+    if timed and (untimed := [name for name in needed if clocks[name] is None]):
+        raise columns[untimed[0]].error(
+            0, f"it has no times, but others have. If they share those, pass {option('time', timed[0].column.name)}"
         )
-        t = timeline.scaled(column, *stamps, choices, dt, _DISCRETE_LEEWAY if model.discrete else LEEWAY, notes)
-        order = timeline.ordered(column, t, choices, dt, notes)
-    else:
-        selection.settle_blanks(body, choices)
-        order = np.arange(len(body.columns[required[0]].cells))
-        t = dt * order
-        if choices.time != "none":
-            notes.append(f"{source} has no times, so its rows were taken to be dt = {dt:g} apart")
+    leeway, timelines = _DISCRETE_LEEWAY if problem.model.discrete else LEEWAY, {}
+    for item, t in zip(timed, timeline.in_unit_of_dt(timed, options, dt, leeway, notes) if timed else (), strict=True):
+        order = timeline.ordered(item, t, options, dt, notes)
+        timelines[id(item)] = _taken(t, order, options), order, len(t)
+    if not timed:
+        order = np.arange(len(columns[needed[0]].rows))
+        timelines[id(None)] = dt * order, order, len(order)
+        notes += [f"{source.label} has no times, so its rows were taken to be dt = {dt:g} apart"] * (
+            options.time != "none"
+        )
 
-    def read(name: str) -> np.ndarray:
-        values = numbers.parse(body.columns[name], choices, mark, header.table.delimiter)
-        notes.extend(numbers.sentinel_note(body.columns[name], values))
-        return values[order]
-
-    y = np.column_stack([read(name) for name in model.output_names])
-    _check_readings([body.columns[name] for name in model.output_names], y, notes)
-    u = np.column_stack(
-        [np.empty((len(order), 0)), *(_inputs(body.columns[n], read(n), order, choices) for n in model.inputs)]
-    )
-    std = np.full_like(y, np.nan) if choices.std else None
-    for index, name in enumerate(model.output_names):
-        if std is not None and (noise := body.columns.get(selection.STD + name)):
-            std[:, index] = _noise(noise, read(selection.STD + name), y[:, index], order)
-            if np.isnan(std[:, index]).all():
-                notes.append(f"{noise.where(0)}: the column is empty, so {name} has its usual noise")
-    truth = {}
-    for name in filter(body.columns.__contains__, scored):
+    signals = {}
+    for name, column in columns.items():
         try:
-            truth[name] = read(name)
+            if id(clocks[name]) not in timelines:
+                raise column.error(0, "there are no times for it")
+            t, order, count = timelines[id(clocks[name])]
+            if count != len(column.rows):
+                raise InputError(f"{source.label}: {column.name!r} has {len(column.rows)} values, but {count} times")
+            values = numbers.parse(column, options, source)
         except InputError as error:
+            if name in needed:
+                raise
             notes.append(f"{error}. The column was not used for scoring")
-    return Log(t=t[order], y=y, u=u, truth=truth, notes=tuple(notes), std=std)
+            continue
+        notes += numbers.remarks(column, values)
+        signals[name] = Signal(column, t, _taken(values, order, options), order)
+    return signals
 
 
-def _of_one_length(source: str, header: Header, chosen: dict[str, int], required: Sequence[str]) -> dict[str, int]:
-    """MATLAB's vectors may differ in length. Those that are only for scoring are then left out."""
-    lengths = header.table.lengths
-    if lengths is None:
-        return chosen
-    needed = {
-        header.names[index]: lengths[index] for name, index in chosen.items() if name in (*required, selection.TIME)
-    }
-    if len(set(needed.values())) > 1:
-        raise InputError(f"{source}: the vectors must have one length, but have {needed}")
-    return {name: index for name, index in chosen.items() if lengths[index] in needed.values()}
+def _taken(values: np.ndarray, order: np.ndarray, options: Options) -> np.ndarray:
+    return values[order] if options.time_order else values
 
 
-def _check_readings(columns: list[Column], y: np.ndarray, notes: list[str]) -> None:
+def _columns(
+    source: Source, chosen: dict[str, int], needed: Sequence[str], options: Options, dt: float
+) -> tuple[dict[str, Column], dict[str, Stamps | None]]:
+    """Each name's cells, and its clock."""
+    taken = set(chosen.values())
+    if isinstance(source, tags.LongSource):
+        shared, loaded = timeline.stamps(source.time, source, options, dt), source.columns(taken, (), None)
+        return {n: loaded[i] for n, i in chosen.items()}, {n: shared.taken(source.places(i)) for n, i in chosen.items()}
+    columns, clocks, known = dict[str, Column](), dict[str, Stamps | None](), dict[int | None, Stamps]()
+    for group in dict.fromkeys(source.groups[index] for index in chosen.values()):
+        own = {name: index for name, index in chosen.items() if source.groups[index] == group}
+        time = selection.clock_of(source, group, taken, options)
+        date = None if time is None else selection.date_of(source, time, taken)
+        wanted = {*own.values(), *(index for index in (time, date) if index is not None)}
+        loaded = source.columns(wanted, [index for name, index in own.items() if name in needed], time)
+        for column in (column for column in loaded.values() if not len(column.rows)):
+            raise InputError(f"{source.label}: {column.name!r} has no values")
+        times = None if time is None else loaded[time] if date is None else clock.joined(loaded[date], loaded[time])
+        if options.time != "none" and (times is None or timeline.is_empty(times)):
+            times = source.implied_times(loaded[next(iter(own.values()))], times)
+            if times is None and time is None:
+                timeline.refuse_unnamed_times(source, group, taken)
+        stamps = None if times is None else known.get(time) or timeline.stamps(times, source, options, dt)
+        if stamps and time is not None:
+            known[time] = stamps
+        columns |= {name: loaded[index] for name, index in own.items()}
+        clocks |= dict.fromkeys(own, stamps)
+    return columns, clocks
+
+
+def _merged(signals: Mapping[str, Signal], problem: Problem, options: Options, notes: list[str]) -> Log:
+    """An input that changes between readings makes a sample too, unless the model is discrete."""
+    model, settings, dt = problem.model, problem.settings, problem.settings.dt
+    outputs, inputs = ([signals[name] for name in names] for names in (model.output_names, model.inputs))
     empty = [
-        f"{column.where(0)}: the column has no readings"
-        for column, values in zip(columns, y.T, strict=True)
-        if np.isnan(values).all()
+        f"{signal.column.where(0)}: the column has no readings" for signal in outputs if np.isnan(signal.values).all()
     ]
-    if len(empty) == len(columns):
+    if len(empty) == len(outputs):
         raise InputError(f"{empty[0]}. If it holds formulas, save it from a spreadsheet so that they have values")
     notes += empty
+    for signal in inputs:
+        _check_input(signal, options)
+    t = merging.sample_times(outputs + inputs * (not model.discrete), dt)
+    y = np.column_stack([merging.readings(signal, t, dt) for signal in outputs])
+    u = np.column_stack(
+        [np.empty((len(t), 0)), *(merging.inputs(signal, t, dt, settings.input_hold) for signal in inputs)]
+    )
+    std = np.full_like(y, np.nan) if options.std else None
+    for index, name in enumerate(model.output_names):
+        if std is not None and (noise := signals.get(STD + name)):
+            std[:, index] = merging.readings(_noise(noise, merging.readings(signals[name], noise.t, dt)), t, dt)
+            notes += [f"{noise.column.where(0)}: the column is empty, so {name} has its usual noise"] * bool(
+                np.isnan(noise.values).all()
+            )
+    scored = (name for name in signals if not name.startswith(STD) and name not in (*model.output_names, *model.inputs))
+    truth = {name: merging.readings(signals[name], t, dt) for name in scored}
+
+    first = int(np.append(np.isfinite(u).all(axis=1), True).argmax())
+    if first:
+        late = inputs[int(np.isnan(u[first - 1]).argmax())].column
+        if np.isnan(y[first:]).all():
+            raise InputError(f"{late.source}: the input {late.name!r} begins only after the last reading")
+        notes.append(f"{late.source}: the {first} samples before the first value of {late.name!r} were left out")
+    return Log(t=t, y=y, u=u, truth=truth, notes=tuple(dict.fromkeys(notes)), std=std)[first:]
 
 
-def _noise(column: Column, std: np.ndarray, readings: np.ndarray, order: np.ndarray) -> np.ndarray:
-    wrong = is_bad_std(std) & (np.abs(readings) < INFINITE_READING)
-    if wrong.any():
-        cause = f"the std is {std[wrong][0]:g}, but must be greater than zero. Leave it empty for the usual noise"
-        raise column.error(order[wrong.argmax()], cause)
-    return np.where(is_bad_std(std), np.nan, std)
-
-
-def _inputs(column: Column, values: np.ndarray, order: np.ndarray, options: Options) -> np.ndarray:
-    known = np.isfinite(values)
-    if not known[0]:
-        raise column.error(
-            order[0], "the first input is missing, and there is none before it to hold. Fill it in or remove the row"
+def _noise(signal: Signal, readings: np.ndarray) -> Signal:
+    for index in np.flatnonzero(is_bad_std(signal.values) & (np.abs(readings) < INFINITE_READING))[:1]:
+        cause = (
+            f"the std is {signal.values[index]:g}, but must be greater than zero. Leave it empty for the usual noise"
         )
+        raise signal.column.error(signal.order[index], cause)
+    return signal._replace(values=np.where(is_bad_std(signal.values), np.nan, signal.values))
+
+
+def _check_input(signal: Signal, options: Options) -> None:
+    known = np.isfinite(signal.values)
+    if not known.any():
+        raise signal.column.error(0, "the input has no values")
     if not known.all() and options.missing_input is None:
-        raise column.error(
-            order[known.argmin()],
-            f"the input is missing. Pass {option('missing_input', 'hold')} to keep the value before",
-        )
-    return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]
+        advice = f"Pass {option('missing_input', 'hold')} to keep the value before"
+        raise signal.column.error(signal.order[known.argmin()], f"the input is missing. {advice}")

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import re
+from collections.abc import Collection, Sequence
 
 import numpy as np
+import pyarrow.compute as pc
 
 from ..support import limits
 from ..support.errors import InputError
 from . import clock, numbers
-from .header import SAMPLE_CLOCK, Header, split_unit
+from .names import split_unit
 from .options import SECONDS, Options, option
-from .selection import DATE, TIME, Body
-from .table import Column
+from .source import Column, Source
 
 _SPELLINGS = {
     "ns": "nanosec.*",
@@ -26,118 +28,155 @@ _SPELLINGS = {
 }
 
 
-def stamps(
-    header: Header, body: Body, options: Options, dt: float, mark: str | None
-) -> tuple[np.ndarray, str | None] | None:
-    """The time column's numbers and their stated unit, or None if the file has no times."""
-    column = body.columns.get(TIME)
-    if column is None:
-        return None if options.time == "none" else _from_sample_numbers(header, body, mark)
-    if all(cell == "" for cell in column.cells):  # LabVIEW leaves X empty, and gives its step above
-        steps = [(number, cells[1]) for number, cells in header.head if cells[0] == "Delta_X" and len(cells) > 1]
-        if not steps:
-            return None
-        step = numbers.parse(Column(column.source, "Delta_X", [steps[0][1]], [steps[0][0]]), options, mark)
-        return step * np.arange(len(column.cells)), "s"
-    for index, cell in enumerate(column.cells):
-        if not (isinstance(cell, str) and cell[:1].isdigit()) and numbers.is_missing(cell):
-            raise column.error(
-                index,
-                "the time is missing. Fill it in, remove the row, "
-                f"or space the rows by dt with {option('time', 'none')}",
-            )
-    if not clock.is_time(column.cells[0]):
-        position = header.names.index(column.name)
-        unit = split_unit(column.name)[1] or str(body.units[position] if position < len(body.units) else "")
-        return numbers.parse(column, dataclasses.replace(options, missing=()), mark), _unit_named(unit)
-    dates = body.columns.get(DATE)
-    if dates and clock.is_clock(column.cells[0]) and clock.is_time(dates.cells[0]):
-        joined = [
-            f"{str(date).removesuffix('T00:00:00')} {time}"
-            for date, time in zip(dates.cells, column.cells, strict=True)
-        ]
-        column = dataclasses.replace(column, cells=joined)
-    return clock.seconds(column, options.date_order, dt), "s"
+@dataclasses.dataclass(frozen=True)
+class Stamps:
+    """A time column's numbers, and their unit if the file states it. Date-times and clock times `are_moments`."""
+
+    column: Column
+    t: np.ndarray
+    unit: str | None
+    are_moments: bool = False
+    is_local: bool = False
+
+    def taken(self, indices: np.ndarray) -> Stamps:
+        return dataclasses.replace(self, column=self.column.taken(indices), t=self.t[indices])
 
 
-def _from_sample_numbers(header: Header, body: Body, mark: str | None) -> tuple[np.ndarray, str] | None:
-    first = next(iter(body.columns.values()))
-    if set(SAMPLE_CLOCK) <= set(header.names[: len(body.units)]):
-        start, step = (float(body.units[header.names.index(name)]) for name in SAMPLE_CLOCK)
-        return start + step * np.arange(len(first.cells)), "s"
-    taken, data = {column.name for column in body.columns.values()}, set(first.rows[:50])
-    for position, name in enumerate(header.names):
-        cells = [row[position] for number, row in header.head if number in data and position < len(row)]
-        if name not in taken and len(cells) > 2 and _may_be_time(cells, mark, position):
+def is_empty(column: Column) -> bool:
+    return (
+        column.is_text and column.cell(0) == "" and pc.all(pc.equal(pc.utf8_trim_whitespace(column.cells), "")).as_py()
+    )
+
+
+def stamps(column: Column, source: Source, options: Options, dt: float) -> Stamps:
+    if clock.holds_times(column):
+        seconds, is_local = clock.elapsed(column, options.date_order, dt)
+        found = Stamps(column, seconds, "s", True, is_local)
+    else:
+        t = numbers.parse(column, dataclasses.replace(options, missing=()), source)
+        text = (split_unit(column.name)[1] or column.unit).strip("()[] ").lower()
+        found = Stamps(
+            column, t, next((u for u, other in _SPELLINGS.items() if re.fullmatch(f"{u}|{other}", text)), None)
+        )
+    if options.time_unit == "hhmmss" and not found.are_moments:
+        seconds = found.t // 10000 * 3600 + found.t // 100 % 100 * 60 + found.t % 100
+        seconds[1:] += 86400 * np.cumsum(np.diff(seconds) < -43200)
+        found = Stamps(column, np.round(seconds - seconds[0], 9), "s", True, True)
+    for index in np.flatnonzero(~np.isfinite(found.t))[:1]:
+        advice = f"Fill it in, remove the row, or space the rows by dt with {option('time', 'none')}"
+        raise column.error(index, f"the time is missing. {advice}")
+    return found
+
+
+def refuse_unnamed_times(source: Source, group: str, taken: Collection[int]) -> None:
+    """Rows are taken to be dt apart only if no column looks like times. Numbers count only before other data."""
+    is_first = True
+    for index in (i for i, own in enumerate(source.groups[:200]) if own == group):
+        head = source.preview(index)
+        head, looks_like_times = head.taken(np.arange(min(len(head.rows), 50))), False
+        if len(head.rows) > 2 and clock.holds_times(head):
+            looks_like_times = True
+        elif len(head.rows) > 2 and is_first:
+            with contextlib.suppress(InputError):
+                steps = np.diff(numbers.parse(head, Options(), source))
+                is_first = bool((steps == 1).all())  # it only counts the rows
+                looks_like_times = bool((steps > 0).all()) and not is_first
+        if looks_like_times and index not in taken:
+            name = source.names[index]
+            label = name if source.names.count(name) == 1 and name else str(index + 1)
             raise InputError(
-                f"{first.source}: no column has a usual name for time, but column {position + 1} ({name!r}) looks like "
-                f"one. Pass {option('time', name or str(position + 1))}, or --time none to space the rows by dt"
+                f"{source.label}: no column has a usual name for time, but column {index + 1} ({name!r}) looks like "
+                f"one. Pass {option('time', label)}, or --time none to space the rows by dt"
             )
-    return None
 
 
-def _may_be_time(cells: list[object], mark: str | None, position: int) -> bool:
-    if all(map(clock.is_time, cells)):
-        return True
-    try:
-        steps = np.diff(numbers.parse(Column("", "", cells, [0] * len(cells)), Options(), mark))
-    except InputError:
-        return False
-    return position == 0 and bool((steps > 0).all() and (steps != 1).any())
+def in_unit_of_dt(
+    clocks: Sequence[Stamps], options: Options, dt: float, leeway: float, notes: list[str]
+) -> list[np.ndarray]:
+    """Convert where the user or the file says so. If no clock's step is near dt, that needs the user's word.
 
-
-def _unit_named(text: str) -> str | None:
-    text = text.strip("()[] ").lower()
-    return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(f"{unit}|{pattern}", text)), None)
-
-
-def scaled(
-    column: Column, t: np.ndarray, stated: str | None, options: Options, dt: float, leeway: float, notes: list[str]
-) -> np.ndarray:
-    """Convert to seconds where the user or the file says so. A step far from dt needs the user's word."""
-    if not np.isfinite(t).all():
-        raise column.error(int(np.isfinite(t).argmin()), "the time is not finite")
-    if options.time_unit:
-        return t if clock.is_time(column.cells[0]) else _in_seconds(t, options.time_unit)
-    steps = np.diff(np.unique(t))
-    step = float(np.median(steps)) if len(steps) else dt
-    fitting = [unit for unit, size in SECONDS.items() if 1 / leeway < step * size / dt < leeway]
-    if stated in fitting and stated:
-        return _in_seconds(t, stated)
-    if "s" in fitting:
+    Date-times have no unit of their own, so for those `time_unit` is the model's.
+    """
+    if unit := options.time_unit:
+        unit = unit if unit in SECONDS else "s"
+        return [item.t / SECONDS[unit] if item.are_moments else _in_seconds(item.t, unit) for item in clocks]
+    steps = [_usual_step(np.unique(item.t) if (np.diff(item.t) <= 0).any() else item.t, dt) for item in clocks]
+    fitting = [[unit for unit, size in SECONDS.items() if 1 / leeway < step * size / dt < leeway] for step in steps]
+    if any(item.unit in units for item, units in zip(clocks, fitting, strict=True)):
+        return [_in_seconds(item.t, item.unit or "s") for item in clocks]
+    first, step, stated = clocks[0], steps[0], clocks[0].unit
+    if any("s" in units for units in fitting) and len({item.unit for item in clocks}) == 1:
         if stated:
-            notes.append(f"{column.where(0)}: the times are in {stated}, and dt was taken to be in {stated} too")
-        return t
-    advice = f"If the unit is {fitting[0]}, pass {option('time_unit', fitting[0])}. " if fitting and not stated else ""
-    raise column.error(
-        min(1, len(t) - 1),
+            notes.append(f"{first.column.where(0)}: the times are in {stated}, and dt was taken to be in {stated} too")
+        return [item.t for item in clocks]
+    advice = (
+        f"If the unit is {fitting[0][0]}, pass {option('time_unit', fitting[0][0])}. "
+        if fitting[0] and not stated
+        else ""
+    )
+    for unit in (
+        unit for unit, size in SECONDS.items() if first.are_moments and 1 / leeway < step / size / dt < leeway
+    ):
+        advice = f"If the model counts time in {unit}, pass {option('time_unit', unit)}. "
+    raise first.column.error(
+        min(1, len(first.t) - 1),
         f"the time step is {step:g}{' ' + stated if stated else ''}, far from dt = {dt:g}. {advice}To change dt, pass "
         f"--set dt={step * SECONDS[stated or 's']:g}; to keep both, pass {option('time_unit', stated or 's')}",
     )
+
+
+def _usual_step(t: np.ndarray, otherwise: float) -> float:
+    return float(np.median(np.diff(t[:20_000]))) if len(t) > 1 else otherwise
 
 
 def _in_seconds(t: np.ndarray, unit: str) -> np.ndarray:
     return t * SECONDS[unit] if SECONDS[unit] >= 1 else t / round(1 / SECONDS[unit])  # 30 / 1000 is exactly 0.03
 
 
-def ordered(column: Column, t: np.ndarray, options: Options, dt: float, notes: list[str]) -> np.ndarray:
+def ordered(stamps: Stamps, t: np.ndarray, options: Options, dt: float, notes: list[str]) -> np.ndarray:
     """The rows to keep, in order."""
+    column, steps = stamps.column, np.diff(t)
+    if not len(steps) or (steps.min() > 0 and steps.max() < 1.5 * _usual_step(t, dt) <= limits.GAP_STEPS * dt):
+        return np.arange(len(t))
     order = np.argsort(t, kind="stable") if options.time_order == "sort" else np.arange(len(t))
     later = np.append(True, t[order][1:] > np.maximum.accumulate(t[order])[:-1])
     if not later.all():
         index = int(later.argmin())
         if options.time_order is None:
             cause = "repeats the row before" if t[index] == t[index - 1] else "is earlier than the row before"
+            advice = f"Pass {option('time_order', 'drop')} to leave such rows out, --time-order sort to sort first, or"
+            if stamps.is_local and 0 < stamps.t[index] - stamps.t[index - 1] + 3600 < 1800:
+                advice = "The clock may have been put back an hour. Write the times in UTC, or pass"
             raise column.error(
-                index,
-                f"the time {column.cells[index]!r} {cause}. Pass {option('time_order', 'drop')} to leave such rows "
-                "out, --time-order sort to sort first, or --time none to space the rows by dt",
+                index, f"the time {column.cell(index)!r} {cause}. {advice} --time none to space the rows by dt"
             )
         notes.append(f"{column.where(order[index])}: {(~later).sum()} rows that do not advance the time were left out")
     order = order[later]
-    if (gaps := np.flatnonzero(np.diff(t[order]) > limits.GAP_STEPS * dt)).size:
+    for index in np.flatnonzero(np.diff(t[order]) > limits.GAP_STEPS * dt)[:1]:
         raise column.error(
-            order[gaps[0] + 1],
+            order[index + 1],
             f"the time jumps by more than the limit of {limits.GAP_STEPS} times dt. Split the log there",
         )
+    notes += _false_gaps(stamps, order)
     return order
+
+
+def _false_gaps(stamps: Stamps, order: np.ndarray) -> list[str]:
+    t = stamps.t[order]
+    steps, usual = np.diff(t), _usual_step(t, np.inf)
+    if stamps.is_local:
+        is_suspect = (np.abs(steps - 3600 - usual) <= usual / 2) & (usual <= 1800)
+        cause = (
+            "The clock may have been put forward for summer time. If so, write the times in UTC, or pass --time none"
+        )
+    elif not stamps.are_moments and t[-1] < 240000 and t[0] >= 0 and (t % 100 < 60).all() and (t % 10000 < 6000).all():
+        is_suspect = (np.diff(t // 100) > 0) & (steps >= 40 + usual / 2) & (usual < 40)
+        cause = (
+            f"The times may be hours, minutes and seconds in one number. If so, pass {option('time_unit', 'hhmmss')}"
+        )
+    else:
+        return []
+    return [
+        f"{stamps.column.where(order[i + 1])}: the time jumps by {steps[i]:g}. {cause}"
+        for i in np.flatnonzero(is_suspect)[:1]
+    ]

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
+import atexit
+import contextlib
 import ctypes
 import functools
 import hashlib
-import importlib.util
 import os
 import platform
-import shlex
 import shutil
-import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ..support.errors import CompilerError
+from . import toolchain
 
-_NO_COMPILER = (
-    "GaussNewton needs a C compiler, and none was found. Get one through pip with `pip install ziglang` "
-    "(the `compiler` extra of casadi-mhe), install gcc or clang, or name yours in the environment variable CC. "
-    "The default solver, Ipopt(), needs no compiler."
-)
-_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
+SUFFIXES = {"win32": ".dll", "darwin": ".dylib"}
 
 
 def cache_folder() -> Path:
@@ -32,56 +26,31 @@ def cache_folder() -> Path:
         return Path(chosen).absolute()
     base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
     default = "Library/Caches" if sys.platform == "darwin" else ".cache"
-    return (Path(base) if base else Path.home() / default).absolute() / "casadi-mhe"
-
-
-def find_compiler() -> list[str]:
-    if chosen := os.environ.get("CC", "").strip():
-        words = [chosen] if shutil.which(chosen) else shlex.split(chosen)
-        if not (program := shutil.which(words[0])):
-            raise CompilerError(f"CC is {chosen!r}, which is not a program here. {_NO_COMPILER}")
-        return [os.path.abspath(program), *words[1:]]
-    for name in ("cc", "gcc", "clang"):
-        if program := shutil.which(name):
-            return [os.path.abspath(program)]
-    if importlib.util.find_spec("ziglang"):
-        return [sys.executable, "-m", "ziglang", "cc"]
-    raise CompilerError(_NO_COMPILER)
+    with contextlib.suppress(RuntimeError, OSError):  # there is no home, or it cannot be written
+        folder = (Path(base) if base else Path.home() / default).absolute() / "casadi-mhe"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        return folder
+    return _temporary_cache()
 
 
 @functools.cache
-def _processor() -> str:
-    """The instruction sets of this processor, where the system tells them."""
-    try:
-        with open("/proc/cpuinfo", encoding="ascii", errors="replace") as lines:
-            return next((line for line in lines if line.startswith("flags")), "")
-    except OSError:
-        return ""
-
-
-def _flags() -> list[str]:
-    # With no fused multiply-add, the arithmetic rounds as in a plain build of the export.
-    flags = ["-std=c99", "-O2", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off"]
-    # Only a processor that the cache key can name gets its own instructions.
-    return [*flags, "-march=native"] if _processor() else flags
+def _temporary_cache() -> Path:
+    """For this process alone. Under a name that lasts, another user could have left a library there."""
+    folder, owner = tempfile.mkdtemp(prefix="casadi-mhe-"), os.getpid()
+    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
+    return Path(folder)
 
 
 def load_library(files: Mapping[str, str], units: Mapping[str, Sequence[str]]) -> ctypes.CDLL:
     """The shared library made of `units`, each a file name with its extra flags."""
-    identity = (
-        sorted(files.items()),
-        units,
-        _flags(),
-        os.environ.get("CC"),
-        sys.platform,
-        platform.machine(),
-        _processor(),
-    )
-    library = cache_folder() / (hashlib.sha256(repr(identity).encode()).hexdigest()[:32] + _SUFFIX)
+    instructions, flags = toolchain.processor()
+    units = {name: [*flags, *extra] for name, extra in units.items()}
+    machine = os.environ.get("CC"), sys.platform, platform.machine(), instructions
+    key = hashlib.sha256(repr((sorted(files.items()), units, toolchain.FLAGS, machine)).encode()).hexdigest()[:32]
+    library = cache_folder() / (key + SUFFIXES.get(sys.platform, ".so"))
     if not _is_whole(library):
-        compiler = find_compiler()
         try:
-            _build(compiler, files, units, library)
+            _add(toolchain.find_compiler(), files, units, library)
         except OSError as error:
             raise CompilerError(
                 f"the native engine could not be built in {library.parent}: {error}. "
@@ -93,42 +62,26 @@ def load_library(files: Mapping[str, str], units: Mapping[str, Sequence[str]]) -
         raise CompilerError(f"the native engine was built but does not load: {error}") from error
 
 
-def _is_whole(library: Path) -> bool:
+def seal(library: Path, system: str = sys.platform) -> None:
     """Loading a cut-off library would crash the process, so each ends in the digest of the rest."""
+    if system != "darwin":  # added bytes would break its code signature
+        content = library.read_bytes()
+        library.write_bytes(content + hashlib.sha256(content).digest())
+
+
+def _is_whole(library: Path) -> bool:
     try:
         content = library.read_bytes()
     except OSError:
         return False
-    if sys.platform == "darwin":  # added bytes would break its code signature
-        return bool(content)
-    return hashlib.sha256(content[:-32]).digest() == content[-32:]
+    return bool(content) if sys.platform == "darwin" else hashlib.sha256(content[:-32]).digest() == content[-32:]
 
 
-def _build(compiler: list[str], files: Mapping[str, str], units: Mapping[str, Sequence[str]], library: Path) -> None:
+def _add(compiler: list[str], files: Mapping[str, str], units: Mapping[str, Sequence[str]], library: Path) -> None:
     """Each process builds in a folder of its own, then renames the result into place."""
     library.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
     with tempfile.TemporaryDirectory(prefix="build-", dir=library.parent) as folder:
-        for name, text in files.items():
-            Path(folder, name).write_text(text, encoding="utf-8")
-        commands = [[*compiler, *_flags(), *extra, "-c", name, "-o", f"{name}.o"] for name, extra in units.items()]
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(functools.partial(_run, folder=folder), commands))
-        built = Path(folder, library.name)
-        # Zig would spend half a minute on building a run-time library that nothing here calls.
-        lean = ["-rtlib=none"] if "ziglang" in compiler and sys.platform == "linux" else []
-        _run([*compiler, "-shared", *lean, *(f"{name}.o" for name in units), "-lm", "-o", built.name], folder)
-        if sys.platform != "darwin":
-            content = built.read_bytes()
-            built.write_bytes(content + hashlib.sha256(content).digest())
+        toolchain.build(compiler, files, units, built := Path(folder, library.name))
+        seal(built)
         if not _is_whole(library):  # another process may have finished first, and Windows locks its file
             os.replace(built, library)
-
-
-def _run(command: list[str], folder: str) -> None:
-    result = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
-    if result.returncode:
-        raise CompilerError(
-            f"`{shlex.join(command)}` failed:\n{result.stderr[-2000:]}\n"
-            "If this compiler is broken, name another in CC, "
-            "or `pip install ziglang` and set CC='python -m ziglang cc'."
-        )

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from ..core.results import History
 from ..core.status import CovarianceKind
 from ..estimator import Estimator
 from ..study.recording import Log
-from ..support.files import write_csv, write_json
+from ..support.files import write_columns, write_json
 from . import cautions, scoring
 from .tables import duration, format_table
 
@@ -45,7 +44,7 @@ def summarise(
     """The content of summary.json, for a history of at least one sample. `findings` are those of `check`."""
     scored = scoring.settled(history.t, settle)
     predictions = scoring.prediction_errors(history, log)[scored].T
-    last = history[-1]
+    last, (statuses, places) = history[-1], history._words("status")
     return {
         "solver": estimator.settings.solver.name,
         "smoothed": smoothed,
@@ -57,7 +56,7 @@ def summarise(
         "unusable": int((~history.usable).sum()),
         "inconsistent": int((history.usable & ~history.consistent).sum()),
         "doubts": {str(reason): int(hits.sum()) for reason, hits in cautions.doubted(history).items()},
-        "statuses": dict(Counter(map(str, history.status))),
+        "statuses": dict(zip(statuses, np.bincount(places).tolist(), strict=True)),
         "covariance": str(last.covariance_kind),
         "setup_time": estimator.setup_time,
         "total_step_time": float(history.step_time.sum()),
@@ -104,17 +103,16 @@ def describe(summary: dict[str, Any]) -> str:
 
 
 def write_results(folder: Path, history: History, summary: dict[str, Any]) -> None:
-    def rows(*columns: np.ndarray) -> Iterator[tuple[Any, ...]]:
-        for start in range(0, len(history), 10_000):
-            parts = (column[start : start + 10_000] for column in columns)
-            yield from zip(
-                *((part.astype(int) if part.dtype == bool else part).tolist() for part in parts), strict=True
-            )
+    import pyarrow as pa
 
-    columns = dict(history) | {f"{name}_std": history.std_of(name) for name in history.keys()}  # noqa: SIM118
-    header = ["t", *columns, "solved", "status"]
-    write_csv(folder / FILES[0], header, rows(history.t, *columns.values(), history.solved, history.status))
-    write_csv(
-        folder / FILES[1], ["t", *_DIAGNOSTICS], rows(history.t, *(getattr(history, name) for name in _DIAGNOSTICS))
-    )
+    def column(name: str) -> tuple[str, Any]:
+        if name in ("status", "doubt"):
+            words, places = history._words(name)
+            return name, pa.DictionaryArray.from_arrays(places, pa.array(words, pa.string()))
+        values = getattr(history, name)
+        return name, values.astype(np.int8) if values.dtype == bool else values
+
+    stds = ((f"{name}_std", history.std_of(name)) for name in history.keys())  # noqa: SIM118
+    write_columns(folder / FILES[0], [column("t"), *dict(history).items(), *stds, column("solved"), column("status")])
+    write_columns(folder / FILES[1], list(map(column, ("t", *_DIAGNOSTICS))))
     write_json(folder / FILES[2], summary)

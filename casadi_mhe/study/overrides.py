@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ast
 import dataclasses
+import math
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +19,8 @@ from ..support.errors import InputError
 _PARTS: dict[str, Any] = OPTIONS | {"solver": Ipopt}  # last, so that `tolerance` is the solver's
 _BY_NAME = ("guess", "prior_std", "process_std", "measurement_std", "input_std", "bounds")
 _CLASSES = {kind.__name__: kind for kind in (*_PARTS.values(), *SOLVERS.values(), DirtyDerivative, LossyIntegrator)}
-_WORDS = {"true": True, "on": True, "false": False, "off": False, "none": None, "inf": float("inf")}
+_WORDS = {"true": True, "on": True, "false": False, "off": False, "none": None, "inf": math.inf}
+_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
 def _fields(kind: Any) -> list[str]:
@@ -54,26 +57,32 @@ def apply(model: Model, settings: Settings, changes: Mapping[str, Any]) -> Setti
         if not tail:
             fields[head] = solver_named(value, old) if head == "solver" and isinstance(value, str) else value
         elif head in _PARTS:
-            part = old or _PARTS[head]()
+            part = _PARTS[head]() if old is None else old
+            if not dataclasses.is_dataclass(part) or isinstance(part, type):
+                raise InputError(f"{head} is {old!r}, which has no {tail}: write '{head}={_PARTS[head].__name__}()'")
             if tail not in _fields(part):
-                raise InputError(f"the solver {part.name} has no option {tail!r}")
+                raise InputError(f"the {head} {getattr(part, 'name', type(part).__name__)} has no option {tail!r}")
             fields[head] = dataclasses.replace(part, **{tail: value})
         else:
-            given = dict.fromkeys(names[head], old) if validation.is_number(old) else old or {}
+            given = dict.fromkeys(names[head], old) if head in names and validation.is_number(old) else old
+            if not isinstance(given := {} if given is None else given, Mapping):
+                raise InputError(f"{head} is {old!r}, which has no names, so {key} cannot be set beside it")
             fields[head] = {**{k: v for k, v in given.items() if not k.startswith(f"{tail}[")}, tail: value}
     return Settings(**fields)
 
 
 def parse_value(text: str) -> Any:
-    """A Python literal, a bare word, or one of the package's classes, as in Huber(2). No code runs."""
+    """A literal, arithmetic, a bare word, or one of the package's classes, as in Huber(2). No code runs."""
     if text in SOLVERS or text in Ipopt.hessians:
         return text
     try:
         return _evaluate(ast.parse(text.strip(), mode="eval").body)
     except InputError:
         raise
-    except (SyntaxError, ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"{text!r} is not a value such as 0.1, true, (0, None), [mu] or Huber(2): {error}") from None
+    except (SyntaxError, ValueError, TypeError, RecursionError, ArithmeticError, MemoryError) as error:
+        cause = "" if "<ast." in str(error) else f": {error}"
+        examples = "0.1, 1/50, true, (0, None), [mu] or Huber(2)"
+        raise InputError(f"{text!r} is not a value such as {examples}{cause}") from None
 
 
 def _evaluate(node: ast.expr) -> Any:
@@ -85,6 +94,11 @@ def _evaluate(node: ast.expr) -> Any:
         return {_evaluate(key): _evaluate(value) for key, value in zip(node.keys, node.values, strict=True) if key}
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
         return -_evaluate(node.operand)
+    if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
+        left, right = _evaluate(node.left), _evaluate(node.right)
+        if not (validation.is_number(left) and validation.is_number(right)):
+            raise ValueError("arithmetic takes only numbers")
+        return _ARITHMETIC[type(node.op)](left, right)
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         validation.one_of("the class", node.func.id, _CLASSES)
         return _CLASSES[node.func.id](

@@ -21,6 +21,7 @@ from ..support.packed import Packed
 
 Signal = Any  # a number, an array, or a function of time that gives either
 DEFAULT_VARIANT = "default"
+_LOG_SUFFIXES = (".csv", ".tsv", ".xlsx", ".mat", ".parquet", ".tdms", ".mf4", ".mdf", ".bag", ".mcap", ".lvm")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +71,7 @@ def _signal(what: str, value: Any) -> Signal:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`columns` names the log's column for a name of the model, where the log has none of that name."""
+    """`columns` has the log's column for a name of the model. In a log that lacks it, the name itself is looked for."""
 
     model: Model
     settings: Settings
@@ -93,7 +94,7 @@ class Problem:
         validation.assign(
             self,
             variants=validation.by_name("variants", self.variants, fitting),
-            columns=validation.by_name("columns", self.columns, vectors.each(lambda _, column: str(column))),
+            columns=validation.by_name("columns", self.columns, vectors.each(validation.label)),
         )
         model = self.model
         everything = [*model.output_names, *model.inputs, *model.states, *model.parameters, *model.derived_names]
@@ -148,6 +149,8 @@ def problem_file(source: PathLike) -> Path:
 def load_problem(source: PathLike) -> Problem:
     """Run a built-in problem's file, or any Python file, and return the `problem` that it defines."""
     path = problem_file(source)
+    if path.suffix.lower() in _LOG_SUFFIXES:
+        raise InputError(f"{path} looks like a log. Give a problem file in its place, and the log with --data")
     folder = str(path.resolve().parent)  # so that it can import its neighbours, as a script can
     sys.path.insert(0, folder)
     try:
@@ -156,7 +159,8 @@ def load_problem(source: PathLike) -> Problem:
         frames = [f for e in (error, error.__cause__) if e for f in traceback.extract_tb(e.__traceback__)]
         lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
         cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"{path}{lines[-1] if lines else ''}: {cause}") from error
+        hint = "" if path.suffix == ".py" else ". A problem is a Python file; a log goes after --data"
+        raise InputError(f"{path}{lines[-1] if lines else ''}: {cause}{hint}") from error
     finally:
         sys.path.remove(folder)
     if not isinstance(names.get("problem"), Problem):

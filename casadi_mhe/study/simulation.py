@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core import samples
 from ..core.plan import Plan
+from ..core.results import Layout
 from ..core.signals import Signals, wrapped
 from ..core.stage import Stage
 from ..core.values import Values
@@ -34,9 +35,7 @@ def simulate(problem: Problem, seed: int = 0) -> Log:
         raise InputError(
             "the problem has no scenario to simulate: give it scenario=Scenario(...), or give a log (--data)"
         )
-    count = validation.whole(
-        "duration / dt + 1", round(scenario.duration / settings.dt) + 1, 1, limits.SIMULATED_SAMPLES
-    )
+    count = _count(scenario, settings.dt)
     random = np.random.default_rng(validation.whole("seed", seed, 0, 2**63))
     t = settings.dt * np.arange(count)
     u, parameters = signals_of(model, scenario, t)
@@ -56,6 +55,11 @@ def simulate(problem: Problem, seed: int = 0) -> Log:
     u = u + random.normal(size=u.shape) * _stds(input_std, model.inputs)
     names = *model.states, *model.parameters, *model.derived_names
     return Log(t=t, y=wrapped(y, plan.periods), u=u, truth=dict(zip(names, truth.T, strict=True)))
+
+
+def _count(scenario: Scenario, dt: float) -> int:
+    count = round(min(scenario.duration / dt, 1e18)) + 1
+    return validation.whole("duration / dt + 1", count, 1, limits.SIMULATED_SAMPLES)
 
 
 def remedy_for(plan: Plan) -> str:
@@ -153,6 +157,9 @@ def _stds(stds: Spread, names: Sequence[str]) -> np.ndarray:
 def simulate_for(problem: Problem, settings: Settings, seed: int = 0) -> Log:
     """At the dt of other settings. Their coarser RK4 steps must not change the truth that they are judged by."""
     own = problem.settings
+    if problem.scenario:
+        count = _count(problem.scenario, settings.dt)
+        Layout(Plan(problem.model, settings)).refuse_too_many(count, "shorten the scenario, or raise dt")
     if settings.dt != own.dt:
         substeps = (
             1 if problem.model.discrete else min(math.ceil(own.substeps * settings.dt / own.dt - 1e-9), limits.SUBSTEPS)

@@ -9,12 +9,14 @@ import math
 import os
 import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from .errors import InputError
 
 PathLike = str | os.PathLike[str]
+_PART = 10_000  # rows
 
 
 @contextlib.contextmanager
@@ -55,11 +57,34 @@ def write_json(path: PathLike, document: Any) -> None:
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Numbers keep full precision. A byte-order mark, where names need one, tells spreadsheets it is UTF-8."""
-    encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
-    with atomic(path) as temporary, open(temporary, "w", newline="", encoding=encoding) as file:
+    with atomic(path) as temporary:
+        _write_rows(temporary, header, rows)
+
+
+def _write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with open(path, "w", newline="", encoding="utf-8" if "".join(header).isascii() else "utf-8-sig") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, header))
         writer.writerows(rows)
+
+
+def write_columns(path: PathLike, columns: Sequence[tuple[str, Any]]) -> None:
+    """As `write_csv`, for long columns of numbers or of plain words. Threads turn them into text, part by part."""
+    import pyarrow as pa
+    from pyarrow.csv import WriteOptions
+    from pyarrow.csv import write_csv as write
+
+    def lines(start: int) -> Any:
+        part = pa.table({str(index): column[start : start + _PART] for index, (_, column) in enumerate(columns)})
+        write(part, sink := pa.BufferOutputStream(), WriteOptions(include_header=False, quoting_style="none"))
+        return sink.getvalue()
+
+    starts, threads = range(0, len(columns[0][1]), _PART), min(pa.cpu_count(), 8)
+    with atomic(path) as temporary, ThreadPoolExecutor(threads) as pool:
+        _write_rows(temporary, [name for name, _ in columns], ())
+        with open(temporary, "ab") as file:
+            for first in range(0, len(starts), 4 * threads):
+                file.writelines(pool.map(lines, starts[first : first + 4 * threads]))
 
 
 def as_text(cell: str) -> str:

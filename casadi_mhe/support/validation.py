@@ -106,6 +106,11 @@ def names(what: str, value: Any) -> tuple[str, ...]:
     return tuple(str(item) for item in items)
 
 
+def label(what: str, value: Any) -> str | int:
+    """A column's name, or its position from 1."""
+    return whole(what, value, 1, 2**31) if isinstance(value, numbers.Integral) and int(value) > 0 else str(value)
+
+
 def by_name(what: str, value: Any, rule: Callable[[str, Any], Value]) -> FrozenMap[Value]:
     """A mapping from names to values that each pass `rule`."""
     instance(what, value, Mapping, "a dict by name, such as {'x1': 1.0}")

@@ -3,7 +3,9 @@
 #define MHE_PRIVATE static
 
 #ifdef _WIN32
-#include <windows.h>
+/* Not from windows.h, whose macros take words such as `near` and `small`. */
+__declspec(dllimport) int __stdcall QueryPerformanceCounter(long long *count);
+__declspec(dllimport) int __stdcall QueryPerformanceFrequency(long long *frequency);
 #define HOST_API __declspec(dllexport)
 #else
 #include <time.h>
@@ -68,10 +70,10 @@ typedef struct {
 
 static int64_t host_nanoseconds(void) {
 #ifdef _WIN32
-    LARGE_INTEGER count, frequency;
+    long long count, frequency;
     QueryPerformanceCounter(&count);
     QueryPerformanceFrequency(&frequency);
-    return (int64_t)((double)count.QuadPart * 1e9 / (double)frequency.QuadPart);
+    return (int64_t)((double)count * 1e9 / (double)frequency);
 #else
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);

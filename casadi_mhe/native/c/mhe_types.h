@@ -152,7 +152,7 @@ typedef struct {
     mhe_real step[MHE_NZ], new_pull[MHE_NZ];
     mhe_real old_z[MHE_NP], old_pull[MHE_NZ];
     mhe_side side[MHE_ROOM(MHE_N_SIDES)];
-    mhe_real best_z[MHE_STARTS || MHE_N_BOUNDS ? MHE_NP : 1], best_pull[MHE_STARTS || MHE_N_BOUNDS ? MHE_NZ : 1];
+    mhe_real best_z[MHE_STARTS + MHE_N_BOUNDS ? MHE_NP : 1], best_pull[MHE_STARTS + MHE_N_BOUNDS ? MHE_NZ : 1];
 } mhe_stage;
 
 typedef struct {
