@@ -180,6 +180,14 @@ def test_a_long_file_reads_as_a_short_one_does(tmp_path, monkeypatch, style, odd
     assert odd or calls[0]
 
 
+@pytest.mark.parametrize("zone", ["", "Z", "+01:00"])
+def test_a_long_file_of_date_times(read, monkeypatch, zone):
+    monkeypatch.setattr("casadi_mhe.logs.grids.START_BYTES", 2**10)
+    seconds = np.r_[:100, 3700:3710]
+    log = read("time,level", *(f"{np.datetime64('2025-03-30T01:58:20') + k}{zone},1.5" for k in seconds))
+    assert (log.t.tolist(), len(log.notes)) == (seconds.tolist(), zone == "")  # a local clock may have been changed
+
+
 def workbook(path, times, values, number_format=None):
     book = openpyxl.Workbook()
     for row in (("time", "level"), *zip(times, values, strict=True)):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,18 @@ _MISSING = ["", "NA", "N/A", "#N/A", "null", "NULL", "None"]
 _BLOCK = 2**22
 
 
-def read(path: Path, delimiter: str, mark: str, first: int, width: int, is_text: Mapping[int, bool]) -> dict[int, Any]:
-    """The cells of those columns, from row `first` on. Empty if a row has another width, or a number is not plain."""
+def kind_of(cells: Sequence[str], mark: str) -> pa.DataType:
+    """Of a column that begins with these."""
+    if all(re.fullmatch(rf"|nan|NaN|[-+]?\d+([{mark}]\d*)?([eE][-+]?\d+)?", cell) for cell in cells):
+        return pa.float64()
+    moment = re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?(Z|[-+]\d\d:\d\d)?", cells[0])
+    return pa.timestamp("ns", "UTC" if moment[1] else None) if moment else pa.string()
+
+
+def read(path: Path, delimiter: str, mark: str, first: int, width: int, kinds: Mapping[int, Any]) -> dict[int, Any]:
+    """The cells of those columns, from row `first` on. Empty if a row has another width, or a cell another kind."""
     names = list(map(str, range(width)))
-    types = {names[index]: pa.string() if text else pa.float64() for index, text in is_text.items()}
+    types = {names[index]: kind for index, kind in kinds.items()}
     try:
         with pa.OSFile(str(path)) as file:
             table = csv.read_csv(
@@ -31,6 +40,6 @@ def read(path: Path, delimiter: str, mark: str, first: int, width: int, is_text:
     except (pa.ArrowException, ValueError):
         return {}
     return {
-        index: column.combine_chunks() if is_text[index] else np.asarray(column.to_numpy())
-        for index, column in zip(is_text, table.columns, strict=True)
+        index: column.combine_chunks() if kinds[index] == pa.string() else np.asarray(column.to_numpy())
+        for index, column in zip(kinds, table.columns, strict=True)
     }

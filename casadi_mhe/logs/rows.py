@@ -75,10 +75,10 @@ class GridSource(Source):
         rows = [cells for number, cells in self._sample if number >= first]
         if not mark or rows[0][len(self.names) :] not in ([], [""]) or len(rows[0]) < max(len(self.names), 2):
             return {}
-        plain = re.compile(rf"|nan|NaN|[-+]?\d+([{mark}]\d*)?([eE][-+]?\d+)?")
         indices = sorted({0, *head, *range(len(self.names), len(rows[0]))})
-        is_text = {i: not all(plain.fullmatch(cells[i]) for cells in rows[:200] if i < len(cells)) for i in indices}
-        found = bulk.read(path, str(self.delimiter), mark, first, len(rows[0]), is_text)
+        kinds = {i: bulk.kind_of([cells[i] for cells in rows[:200] if i < len(cells)], mark) for i in indices}
+        is_text = {index: kind == pa.string() for index, kind in kinds.items()}
+        found = bulk.read(path, str(self.delimiter), mark, first, len(rows[0]), kinds)
         if not found or (
             len(rows[0]) > len(self.names) and (is_text[indices[-1]] or not np.isnan(found[indices[-1]]).all())
         ):
@@ -88,7 +88,8 @@ class GridSource(Source):
         if key and is_text[0] and _are_comments(found[0]).any():
             return {}
         numbers = np.arange(first, first + len(found[key]))
-        return {index: replace(column, cells=found[index], rows=numbers) for index, column in head.items()}
+        units = {index: getattr(kinds[index], "tz", None) or column.unit for index, column in head.items()}
+        return {i: replace(column, cells=found[i], rows=numbers, unit=units[i]) for i, column in head.items()}
 
     def _split(
         self, lists: pa.Array, rows: np.ndarray, wanted: list[int], used: list[int], time: int | None

@@ -27,7 +27,9 @@ class Column:
         return not isinstance(self.cells, np.ndarray)
 
     def cell(self, index: int) -> Any:
-        return self.cells[int(index)].as_py().strip() if self.is_text else self.cells[index].item()
+        if self.is_text:
+            return self.cells[int(index)].as_py().strip()
+        return self.cells[index].item() if self.cells.dtype.kind == "f" else str(self.cells[index])
 
     def taken(self, indices: np.ndarray, name: str | None = None) -> Column:
         return replace(self, name=name or self.name, cells=self.cells.take(indices), rows=self.rows[indices])
