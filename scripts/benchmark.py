@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import race, scaling
 from benchmarks.cases import PROBLEMS, Case
 
-from casadi_mhe.native.lanes import lanes_source
+from casadi_mhe.native.lanes import lane_kernels
 from casadi_mhe.reporting import canvas
 from casadi_mhe.reporting.tables import duration, format_table
 from casadi_mhe.support.files import write_text
@@ -101,7 +101,7 @@ def main() -> None:
         )
         results[name] = race.race(
             name,
-            [item for item in contenders if item != race.VECTOR_FLOOR or lanes_source(case.plan)],
+            [item for item in contenders if item != race.VECTOR_FLOOR or "flow" in lane_kernels(case.plan)],
             options.rounds,
             options.acados and str(options.acados.resolve()),
         )

@@ -17,7 +17,7 @@ from ..support.files import PathLike, write_text
 from .doubt import Doubt
 from .plan import Plan
 
-FORMAT, VERSION = "casadi-mhe estimator", 3
+FORMAT, VERSION = "casadi-mhe estimator", 4
 _PROBES = (0.1, 1.0, -1.0, 10.0, -10.0, 100.0)  # their sizes
 # What an older file means by leaving a field out.
 _ADDED: dict[str, dict[str, Any]] = {

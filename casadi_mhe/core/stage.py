@@ -23,6 +23,20 @@ from .implicit import algebraic, blocks, collocation
 from .signals import Signals
 from .values import Slots
 
+# What can depend on z without showing in a derivative.
+_JUMPS = {
+    ca.OP_LT,
+    ca.OP_LE,
+    ca.OP_EQ,
+    ca.OP_NE,
+    ca.OP_SIGN,
+    ca.OP_FLOOR,
+    ca.OP_CEIL,
+    ca.OP_FMOD,
+    ca.OP_REMAINDER,
+    ca.OP_CALL,
+}
+
 
 class Stage:
     """Values, for the NLP to differentiate; and kernels, which return dense Jacobians too.
@@ -182,6 +196,24 @@ class Stage:
         return _function("flow", inputs, [following, ca.jacobian(following, inputs[0])])
 
     @cached_property
+    def rates(self) -> ca.Function:
+        """(estimate, drive, known, step, time into the step) -> the rates of change, as RK4 takes them."""
+        inputs, elapsed = [self._estimate, self._drive, self._known, self._interval], ca.SX.sym("elapsed")
+        at_start = ca.Function("rates", inputs, [self._rates])
+        rates = at_start(self._estimate, self.signals.later(self._drive, elapsed), *inputs[2:])
+        return _function("rates", [*inputs, elapsed], [rates])
+
+    @cached_property
+    def slopes(self) -> ca.Function:
+        """The sparse Jacobian of `rates`, states x estimate."""
+        inputs = self.rates.sx_in()
+        return ca.Function("slopes", inputs, [ca.jacobian(self.rates(*inputs), inputs[0])], {"cse": True})
+
+    @property
+    def is_rk4(self) -> bool:
+        return not (self.is_implicit or self._model.discrete)
+
+    @cached_property
     def increment_kernel(self) -> ca.Function:
         """`increment`, and the Jacobian of `flow`."""
         inputs = self.flow.sx_in()
@@ -193,6 +225,13 @@ class Stage:
         inputs = self.sense.sx_in()
         channels, _ = self.sense(*inputs)
         return _function("sense", inputs, [channels, ca.jacobian(channels, inputs[0]).T])
+
+    @cached_property
+    def channels_are_linear(self) -> bool:
+        """Whether their gradients are the same at every z, and they have no jumps."""
+        kernel = self.sense_kernel
+        has_jumps = any(kernel.instruction_id(index) in _JUMPS for index in range(kernel.n_instructions()))
+        return not has_jumps and kernel.jac_sparsity(1, 0).nnz() == 0
 
     @cached_property
     def filter_slopes(self) -> ca.Function:

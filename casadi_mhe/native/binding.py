@@ -14,8 +14,9 @@ from ..core.plan import Plan
 from ..core.results import Layout
 from ..core.status import Status
 from ..core.values import Values
+from . import ctext
 from .compiler import load_library
-from .lanes import lanes_source
+from .lanes import lane_kernels
 from .sources import engine_sources, shipped
 from .state import leaves, settings_record, state_type
 from .upgrade import upgraded
@@ -27,14 +28,23 @@ def host_build(plan: Plan) -> tuple[dict[str, str], dict[str, list[str]]]:
     """The files of the library that Python loads, and the flags of each that is compiled."""
     files = {**engine_sources(plan, with_values=False), "host.c": shipped("host.c")}
     units = {"host.c": [OPTIMISATION], "mhe_model.c": []}
-    if lanes := lanes_source(plan):
-        files |= {name: shipped(name) for name in ("host_lanes.c", "host_trig.h")} | {"host_kernel.c": lanes}
-        units |= {"host.c": [OPTIMISATION, "-DHOST_HAS_LANES"], "host_kernel.c": []}
+    if lanes := lane_kernels(plan):
+        files |= {name: shipped(name) for name in ("host_lanes.c", "host_trig.h")}
+        files["host_kernel.c"] = ctext.template(__package__, "host_kernel.c.in", kernels="\n".join(lanes.values()))
+        units |= {"host.c": [OPTIMISATION, f"-DHOST_FLOW_LANES={int('flow' in lanes)}"], "host_kernel.c": []}
     return files, units
 
 
 def pointer(array: np.ndarray | None) -> ctypes.c_void_p:
     return ctypes.c_void_p(None if array is None else array.ctypes.data)
+
+
+def new_block(library: ctypes.CDLL) -> np.ndarray:
+    """Room for a host_block, which starts on a cache line."""
+    library.host_block_size.restype = ctypes.c_int64
+    size = library.host_block_size() // 8
+    room = np.zeros(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size]
 
 
 class NativeEngine(Engine):
@@ -43,14 +53,15 @@ class NativeEngine(Engine):
     def __init__(self, plan: Plan, layout: Layout) -> None:
         self._plan, self._width = plan, layout.width
         self._library = library = load_library(*host_build(plan))
-        for size in (library.host_block_size, library.host_state_size, library.host_result_size):
+        for size in (library.host_state_size, library.host_result_size, library.host_state_offset):
             size.restype = ctypes.c_int64
 
         # host_block in host.c: a sample, its std, a row of results, then the estimator.
-        self._block = np.zeros(library.host_block_size() // 8)
+        self._block = new_block(library)
         self._address = pointer(self._block)
         ends = np.cumsum([1 + plan.n_inputs + plan.n_outputs, plan.n_outputs, layout.width])
-        self._sample, self._std, self._row, estimator = np.split(self._block, ends)
+        self._sample, self._std, self._row, _ = np.split(self._block, ends)
+        estimator = self._block[library.host_state_offset() // 8 :]
         self._pack, self._memory = struct.Struct(f"{ends[0]}d").pack_into, self._block.data
         self._step, self._numbers = library.host_step, estimator.data
         layout_of_state = state_type(plan)
@@ -97,7 +108,9 @@ class NativeEngine(Engine):
         return Refusal(code) if code >= min(Refusal) else Status(code)
 
     def get_state(self) -> dict[str, Any]:
-        return {name: leaf.tolist() for name, leaf in _saved_leaves(self._state.copy()).items()}
+        state = self._state.copy()
+        state["node"] = np.roll(state["node"], -int(state["first_node"]))
+        return {name: leaf.tolist() for name, leaf in _saved_leaves(state).items()}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         restored, state = self._state.copy(), upgraded(self._plan, state)
@@ -114,9 +127,10 @@ class NativeEngine(Engine):
             and all(0 <= node["slot"] < slots and 0 <= node["samples"] < slots for node in nodes)
         ):
             raise ValueError("its window does not fit its history")
-        self._state[...] = restored
+        restored["first_node"] = 0
+        self._library.host_restore(self._address, pointer(restored))
 
 
 def _saved_leaves(state: np.ndarray) -> dict[str, np.ndarray]:
-    """The settings follow from the plan."""
-    return {name: leaf for name, leaf in leaves(state).items() if not name.startswith("settings.")}
+    """The settings follow from the plan, and the nodes are saved in their order."""
+    return {name: leaf for name, leaf in leaves(state).items() if not name.startswith(("settings.", "first_node"))}

@@ -14,6 +14,8 @@ _LIBM = (
     "sin|cos|tan|asin|acos|atan|atan2|sinh|cosh|tanh|asinh|acosh|atanh|exp|expm1|log|log1p|pow|sqrt|hypot|"
     "fabs|floor|ceil|fmod|remainder|fmin|fmax|copysign|erf"
 )
+_LARGEST_WRITTEN_OUT = 5_000  # operations in the rates, times the unknowns
+_MOST_ZEROS = 200  # of a Jacobian, each written by a statement of its own
 _NOT_EMBEDDABLE = {
     ca.OP_PRINTME: "printme, which prints",
     ca.OP_ERFINV: "erfinv, which C's maths library lacks",
@@ -21,12 +23,23 @@ _NOT_EMBEDDABLE = {
 _ROOT_FINDERS = ("Newton", "KinsolInterface", "ImplicitToNlp", "Bisection")  # all but "fast_newton", which can become C
 
 
+def is_large(stage: Stage, single: bool = False) -> bool:
+    """Whether mhe_rk4.c puts the step and its Jacobian together."""
+    size = stage.rates.n_instructions() * stage.rates.numel_in(0) if stage.is_rk4 and not single else 0
+    return size > _LARGEST_WRITTEN_OUT and stage.slopes.nnz_out(0) > 0
+
+
 def model_sources(stage: Stage, single: bool) -> dict[str, str]:
     """In single precision, a second file has the kernels that need double: for the time, or to solve an equation."""
-    kernels = {
-        "flow": stage.increment_kernel if single else stage.flow_kernel,
-        "step": stage.increment if single else stage.flow,
+    if is_large(stage, single):
+        kernels = {"rates": stage.rates, "slopes": stage.slopes}
+    elif single:
+        kernels = {"flow": stage.increment_kernel, "step": stage.increment}
+    else:
+        kernels = {"flow": stage.flow_kernel, "step": stage.flow}
+    kernels |= {
         "sense": stage.sense_kernel,
+        "channels": stage.sense,
         "filter_flow": stage.filter_flow_kernel,
         "filter": stage.filter,
         "filter_slopes": stage.filter_slopes,
@@ -58,7 +71,11 @@ def _source(prefix: str, kernels: dict[str, ca.Function], single: bool = False, 
     for name, kernel in kernels.items():
         refuse_unexportable(kernel)
         inputs = kernel.sx_in()
-        function = ca.Function(f"mhe_kernel_{name}", inputs, kernel.call(inputs))
+        outputs = kernel.call(inputs)
+        if len(outputs) == 2 and not converts:
+            sparse = ca.sparsify(outputs[1])
+            outputs[1] = sparse if 0 < sparse.nnz() < sparse.numel() - _MOST_ZEROS else outputs[1]
+        function = ca.Function(f"mhe_kernel_{name}", inputs, outputs)
         generator.add(function)
         wrappers.append(_wrapper(name, function, converts))
     code = generator.dump()
@@ -85,16 +102,19 @@ def refuse_unexportable(function: ca.Function) -> None:
 
 
 def _wrapper(name: str, function: ca.Function, converts: bool) -> str:
-    """One that `converts` takes and returns floats."""
+    """One that `converts` takes and returns floats. A sparse second result is made dense."""
     inputs = {f"in{index}": function.nnz_in(index) for index in range(function.n_in())}
     outputs = {f"out{index}": function.nnz_out(index) for index in range(function.n_out())}
     real, copy = ("float", "_copy") if converts else ("casadi_real", "")
     parameters = [f"const {real} *{item}" for item in inputs] + [f"{real} *{item}" for item in outputs]
     # Without calls to other functions the kernel keeps its work in local variables.
     calls, loop = bool(function.find_functions()), "for (int i = 0; i < {}; ++i) {}[i] = ({}){}[i];"
+    scatters = function.n_out() == 2 and not function.sparsity_out(1).is_dense()
     return ctext.template(
         __package__,
-        "converting_wrapper.c.in" if converts else "wrapper.c.in",
+        "converting_wrapper.c.in" if converts else "scattering_wrapper.c.in" if scatters else "wrapper.c.in",
+        places=ctext.array(function.sparsity_out(1).find() if scatters else ()),
+        size=function.numel_out(1) if scatters else 0,
         name=name,
         parameters=", ".join(parameters),
         inputs=", ".join(item + copy for item in inputs),

@@ -1,4 +1,4 @@
-"""The flow kernel on four nodes at once, for the local build. It agrees with the plain kernel to rounding."""
+"""The kernels on several nodes at once, for the local build. They agree with the plain kernels to rounding."""
 
 from __future__ import annotations
 
@@ -8,37 +8,67 @@ import casadi as ca
 
 from ..core.plan import Plan
 from . import ctext
+from .kernels import is_large
 
-# Operations in the kernel. Below, gathering the nodes costs what it saves; above, compiling takes too long.
-_WORTHWHILE = range(250, 4_000)
-_ARITHMETIC = {ca.OP_ADD: "+", ca.OP_SUB: "-", ca.OP_MUL: "*", ca.OP_DIV: "/"}
-_UNARY = {ca.OP_NEG: "-{0}", ca.OP_SQ: "{0} * {0}", ca.OP_TWICE: "2. * {0}", ca.OP_INV: "1. / {0}"}
+_LONGEST = 5_000  # operations in a kernel; more would take too long to compile
+_SHORTEST = 250  # in an interval; with fewer, gathering the Jacobians costs what it saves
+_LIBM = {"tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log1p", "sqrt", "fabs", "floor"}
+_FORMS = {
+    **{getattr(ca, f"OP_{name.upper()}"): f"EACH({name}, {{0}})" for name in _LIBM},
+    **{getattr(ca, f"OP_{name.upper()}"): f"PAIRS({name}, {{0}}, {{1}})" for name in ("atan2", "pow", "fmin", "fmax")},
+    ca.OP_CONSTPOW: "PAIRS(pow, {0}, {1})",
+    ca.OP_ADD: "{0} + {1}",
+    ca.OP_SUB: "{0} - {1}",
+    ca.OP_MUL: "{0} * {1}",
+    ca.OP_DIV: "{0} / {1}",
+    ca.OP_NEG: "-{0}",
+    ca.OP_SQ: "{0} * {0}",
+    ca.OP_TWICE: "2. * {0}",
+    ca.OP_INV: "1. / {0}",
+    ca.OP_LT: "WHERE({0} < {1}, ALL(1.))",
+    ca.OP_LE: "WHERE({0} <= {1}, ALL(1.))",
+    ca.OP_EQ: "WHERE({0} == {1}, ALL(1.))",
+    ca.OP_NOT: "WHERE({0} == 0, ALL(1.))",
+    ca.OP_IF_ELSE_ZERO: "WHERE({0} != 0, {1})",
+}
 _TRIGONOMETRY = {ca.OP_SIN: "sin", ca.OP_COS: "cos"}
-_LIBM = {
-    getattr(ca, f"OP_{name.upper()}"): name
-    for name in ("tan", "atan", "atan2", "tanh", "exp", "log", "pow", "sqrt", "fabs")
-} | {ca.OP_CONSTPOW: "pow"}
 
 
-def lanes_source(plan: Plan) -> str | None:
-    """None unless each interval is one RK4 step, of a kernel that suits."""
-    kernel, settings = plan.stage.flow_kernel, plan.settings
-    if settings.stride * settings.substeps > 1 or settings.filters or kernel.n_instructions() not in _WORTHWHILE:
-        return None
-    if plan.signals.spans or not plan.signals.is_plain:
-        return None
+def lane_kernels(plan: Plan) -> dict[str, str]:
+    """The C of those that suit, by name. "flow" comes only with "step"."""
+    stage, settings = plan.stage, plan.settings
+    if plan.n_noise or plan.integrator:
+        return {}
+    kernels = {"step": stage.flow} | ({"filter_flow": stage.filter_flow_kernel} if plan.n_filter_states else {})
+    found = {name: _function(name, kernel) for name, kernel in kernels.items()}
+    if not all(found.values()):
+        return {}
+    if not is_large(stage) and stage.flow_kernel.n_instructions() * settings.stride * settings.substeps >= _SHORTEST:
+        found["flow"] = _function("flow", stage.flow_kernel)
+    return {name: text for name, text in found.items() if text}
+
+
+def _function(name: str, kernel: ca.Function) -> str:
+    """Empty if it is too long, or has an operation with no form in lanes."""
+    if kernel.n_instructions() > _LONGEST:
+        return ""
     angles: dict[int, str] = {}
     statements = [_statement(kernel, index, angles) for index in range(kernel.n_instructions())]
-    if None in statements:
-        return None
-    body = "\n    ".join(filter(None, statements))
+    if not all(statements):
+        return ""
+    body = "\n    ".join(statements)
     variables = ", ".join(sorted(set(re.findall(r"\bv\d+", body))))
-    return ctext.template(__package__, "host_kernel.c.in", variables=variables, body=body)
+    inputs = [f"const mhe_pack *restrict in{index}" for index in range(kernel.n_in())]
+    parameters = ", ".join([*inputs, *(f"mhe_pack *restrict out{index}" for index in range(kernel.n_out()))])
+    return f"void host_lanes_{name}({parameters}) {{\n    mhe_pack {variables};\n    {body}\n}}\n"
 
 
-def _statement(kernel: ca.Function, index: int, angles: dict[int, str]) -> str | None:
+def _statement(kernel: ca.Function, index: int, angles: dict[int, str]) -> str:
     """`angles` names the sine and cosine of each variable that has had them taken since it last changed."""
-    operation, sources, targets = (getattr(kernel, f"instruction_{part}")(index) for part in ("id", "input", "output"))
+    operation = kernel.instruction_id(index)
+    if operation not in (*_TRIGONOMETRY, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST) and operation not in _FORMS:
+        return ""
+    sources, targets = kernel.instruction_input(index), kernel.instruction_output(index)
     operands = [f"v{source}" for source in sources]
     if operation == ca.OP_OUTPUT:
         return f"out{targets[0]}[{targets[1]}] = {operands[0]};"
@@ -47,19 +77,12 @@ def _statement(kernel: ca.Function, index: int, angles: dict[int, str]) -> str |
         value = f"in{sources[0]}[{sources[1]}]"
     elif operation == ca.OP_CONST:
         value = f"ALL({ctext.real(kernel.instruction_constant(index))})"
-    elif operation in _ARITHMETIC:
-        value = f" {_ARITHMETIC[operation]} ".join(operands)
-    elif operation in _UNARY:
-        value = _UNARY[operation].format(*operands)
     elif operation in _TRIGONOMETRY:
         if sources[0] not in angles:
             angles[sources[0]] = f"angle{index}"
             before = f"const host_angle angle{index} = host_sincos({operands[0]}); "
         value = f"{angles[sources[0]]}.{_TRIGONOMETRY[operation]}"
-    elif operation in _LIBM:
-        calls = (f"{_LIBM[operation]}({', '.join(f'{item}[{lane}]' for item in operands)})" for lane in range(4))
-        value = f"(mhe_pack){{{', '.join(calls)}}}"
     else:
-        return None
+        value = _FORMS[operation].format(*operands)
     angles.pop(targets[0], None)
     return f"{before}v{targets[0]} = {value};"

@@ -14,7 +14,7 @@ from ..core.clock import Clock
 from ..core.plan import Plan
 from ..core.results import History, Layout
 from ..support.errors import Remark
-from .binding import pointer
+from .binding import new_block, pointer
 from .compiler import load_library
 from .sources import engine_sources, shipped
 
@@ -30,8 +30,7 @@ def replay(plan: Plan, single: bool, y: Any, u: Any, t: Any, std: Any) -> Histor
 
     files = {**engine_sources(plan, single), "host.c": shipped("host.c")}
     library = load_library(files, {name: ["-O1"] for name in files if name.startswith(("host", "mhe_model"))})
-    library.host_block_size.restype = ctypes.c_int64
-    block, rows = np.zeros(library.host_block_size() // 8), np.full((len(table), layout.width), np.inf)
+    block, rows = new_block(library), np.full((len(table), layout.width), np.inf)
     library.host_init(pointer(block), None)
     library.host_run(*map(pointer, (block, table, std, rows)), ctypes.c_int64(len(table)))
     return History(layout, rows)

@@ -13,7 +13,7 @@ from ..core.signals import TIME_PARTS
 from ..support import limits
 from ..support.errors import InputError
 from . import ctext
-from .kernels import model_sources
+from .kernels import is_large, model_sources
 from .state import leaves, settings_record
 
 
@@ -53,9 +53,11 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
         "N_NUMERICS": len(plan.values.numerics) + len(plan.values.typical),
         "N_CONSTRAINTS": plan.n_constraints,
         "N_EQUALITIES": plan.n_equalities,
+        "N_SLOPES": plan.stage.slopes.nnz_out(0) if is_large(plan.stage, single) else 0,
         "N_KNOWN": plan.stage.n_known,
         "N_FILTER_STATES": plan.n_filter_states,
         "N_CHANNELS": plan.n_channels,
+        "LINEAR_CHANNELS": plan.stage.channels_are_linear,
         "N_BOUNDS": len(plan.values.limits),
         "N_WEIGHTS": 0 if plan.noise_is_diagonal else len(plan.output_covariance),
         "STRIDE": settings.stride,
@@ -107,6 +109,9 @@ def _tables(plan: Plan, single: bool, with_values: bool) -> str:
         "channel_output": ctext.array(plan.channel_output),
         "bound": ctext.array(f"{{{index}, {sign}}}" for index, sign in plan.sides + plan.slots.constraints or [(0, 0)]),
     }
+    if is_large(plan.stage, single):
+        pattern = plan.stage.slopes.sparsity_out(0)
+        structure |= {"slope_start": ctext.array(pattern.colind()), "slope_row": ctext.array(pattern.row())}
     if plan.signals.noisy:
         structure["noisy_input"] = ctext.array(plan.signals.noisy)
     if plan.n_equalities:
@@ -125,7 +130,7 @@ def _tables(plan: Plan, single: bool, with_values: bool) -> str:
 
 def _refuse_oversized(plan: Plan) -> None:
     size, rows = plan.n_variables, plan.n_channels + len(plan.sides) + 2 * plan.n_constraints
-    needed = 8 * plan.settings.horizon * (3 * size * size + 3 * size * rows + 12 * size)
+    needed = 8 * plan.settings.horizon * (4 * size * size + 3 * size * rows + 12 * size)
     needed += 8 * plan.history * len(plan.values.vector)
     if needed > limits.WORKSPACE_BYTES:
         raise InputError(

@@ -33,6 +33,7 @@ def settings_record(plan: Plan) -> np.ndarray:
         "filter_start": plan.stage.filter_start,
         "draw": plan.draws,
         "tolerance": solver.tolerance,
+        "relinearise": getattr(solver, "relinearise", 0.0),
         "huber": settings.loss.threshold if settings.loss else 1.0,
         "min_richness": plan.min_richness,
         "min_residual": plan.min_residual,
@@ -75,6 +76,8 @@ def state_type(plan: Plan) -> np.dtype:
         z=reals(size),
         expected=reals(size),
         first=reals(size),
+        linear_at=reals(size),
+        sensed_at=reals(size),
         pull=reals(size),
         spread=factor,
         target=reals(plan.n_channels),
@@ -83,7 +86,7 @@ def state_type(plan: Plan) -> np.dtype:
     )
     verdicts = "buffer_richness buffer_squares whitened_richness whitened_squares misfit"
     counters = (
-        "newest nodes since_node checkpoint_age checkpoint_gap started has_covariance status retired "
+        "newest first_node nodes since_node checkpoint_age checkpoint_gap started has_covariance status retired "
         "failures disagreements patience trust awaiting awaited coarse unconverged probes absorbs kept"
     )
     channel = struct(

@@ -15,7 +15,8 @@ from .state import leaves, state_type
 
 def upgraded(plan: Plan, state: Mapping[str, Any]) -> Mapping[str, Any]:
     state = state if "values" in state else _from_version_1(plan, state)
-    return state if "peak_change" in state else _from_version_2(plan, state)
+    state = state if "peak_change" in state else _from_version_2(plan, state)
+    return {"node.linear_at": state["node.first"], "node.sensed_at": state["node.expected"], **state}  # version 3
 
 
 def _from_version_1(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,5 +47,7 @@ def _from_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
         "history.variance": unknown,
         "node.expected": state["node.z"],
         "node.first": state["node.z"],
+        "node.linear_at": state["node.z"],
+        "node.sensed_at": state["node.z"],
         "checkpoint_gap": max(plan.span, 1) * (state["since_node"] > state["checkpoint_age"]),
     }

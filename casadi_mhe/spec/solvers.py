@@ -64,9 +64,17 @@ class Sqp(NlpSolver):
 
 @dataclass(frozen=True, kw_only=True)
 class GaussNewton(Solver):
-    """The compiled engine. `max_iterations=1` is the real-time iteration."""
+    """The compiled engine. `max_iterations=1` is the real-time iteration.
+
+    That keeps a stage's Jacobians until they miss by `relinearise` standard deviations. With 0 it redoes every stage.
+    """
 
     name: ClassVar[str] = "gauss-newton"
+    relinearise: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        validation.assign(self, relinearise=validation.non_negative("relinearise", self.relinearise))
 
 
 SOLVERS: dict[str, type[Solver]] = {kind.name: kind for kind in (Ipopt, Fatrop, Sqp, GaussNewton)}

@@ -29,12 +29,14 @@ def _fields(kind: Any) -> list[str]:
 
 def full_key(key: str) -> str:
     """`tolerance` is short for `solver.tolerance`, and so on."""
-    short = {field: f"{part}.{field}" for part, kind in _PARTS.items() for field in _fields(kind)}
+    options = {part: _fields(kind) for part, kind in _PARTS.items()}
+    options["solver"] = list(dict.fromkeys(field for kind in SOLVERS.values() for field in _fields(kind)))
+    short = {field: f"{part}.{field}" for part, fields in options.items() for field in fields}
     head, dot, tail = key.partition(".")
     head = head.replace("-", "_")
     validation.one_of("the setting", head, [*_fields(Settings), *short])
     if dot and head in _PARTS:
-        validation.one_of(f"the option of {head}", tail, _fields(_PARTS[head]))
+        validation.one_of(f"the option of {head}", tail, options[head])
     elif dot and head not in _BY_NAME:
         raise InputError(f"the setting is {key!r}, but {head} has no parts: write {head}=VALUE")
     return short.get(head, head) + dot + tail

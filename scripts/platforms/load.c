@@ -31,7 +31,8 @@ int main(int argc, char **argv) {
 
     size_t size;
     void *settings = contents("settings.bin", &size), *samples = contents("samples.bin", &size);
-    void *rows = contents("rows.bin", &size), *block = calloc(1, (size_t)block_size());
+    void *rows = contents("rows.bin", &size), *room = calloc(1, (size_t)block_size() + 64);
+    void *block = (char *)room + -(uintptr_t)room % 64;
     init(block, settings);
     run(block, samples, NULL, rows, atol(argv[2]));
     FILE *file = fopen("rows.bin", "wb");

@@ -1,6 +1,9 @@
 /* What Python calls. The estimator's files are included, so that the compiler sees them as one unit. */
 #define _POSIX_C_SOURCE 199309L
 #define MHE_PRIVATE static
+#define MHE_WORK_ALIGNED __attribute__((aligned(MHE_NZ % 4 ? 8 : 32)))
+
+#include <stddef.h>
 
 #ifdef _WIN32
 /* Not from windows.h, whose macros take words such as `near` and `small`. */
@@ -13,9 +16,8 @@ __declspec(dllimport) int __stdcall QueryPerformanceFrequency(long long *frequen
 #endif
 
 #include "mhe_internal.h"
-#if defined(HOST_HAS_LANES) && MHE_LANES == 4
+#if defined(HOST_FLOW_LANES) && MHE_LANES > 1
 #include "host_lanes.c"
-#define MHE_LINEARISE_SEVERAL host_linearise_lanes
 #endif
 
 #include "mhe.c"
@@ -25,16 +27,19 @@ __declspec(dllimport) int __stdcall QueryPerformanceFrequency(long long *frequen
 #include "mhe_assess.c"
 #include "mhe_bend.c"
 #include "mhe_bounds.c"
+#include "mhe_combine.c"
 #include "mhe_config.c"
 #include "mhe_constraints.c"
 #include "mhe_factor.c"
 #include "mhe_forecast.c"
 #include "mhe_free.c"
 #include "mhe_interval.c"
+#include "mhe_keep.c"
 #include "mhe_measure.c"
 #include "mhe_recover.c"
 #include "mhe_restart.c"
 #include "mhe_result.c"
+#include "mhe_rk4.c"
 #include "mhe_scale.c"
 #include "mhe_shared.c"
 #include "mhe_smooth.c"
@@ -83,9 +88,15 @@ static int64_t host_nanoseconds(void) {
 
 HOST_API int64_t host_block_size(void) { return sizeof(host_block); }
 HOST_API int64_t host_state_size(void) { return sizeof(mhe_state); }
+HOST_API int64_t host_state_offset(void) { return offsetof(host_block, estimator); }
 HOST_API int64_t host_result_size(void) { return sizeof(mhe_result); }
 HOST_API void host_init(host_block *block, const mhe_settings *settings) {
     mhe_start(&block->estimator, settings ? settings : &mhe_config);
+}
+
+HOST_API void host_restore(host_block *block, const mhe_state *state) {
+    block->estimator.state = *state;
+    mhe_forget(&block->estimator);
 }
 
 static void host_write(host_row *row, const mhe_result *now, double seconds) {

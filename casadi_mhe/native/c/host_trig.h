@@ -1,4 +1,4 @@
-/* Sines and cosines of four angles at once, to two units in the last place. libm takes them one at a time,
+/* Sines and cosines of several angles at once, to two units in the last place. libm takes them one at a time,
  * which is most of the time of a mechanical model's kernel. Only the local build has this. */
 #ifndef HOST_TRIG_H
 #define HOST_TRIG_H
@@ -13,7 +13,7 @@ typedef struct {
 
 static __attribute__((noinline)) host_angle host_sincos_of_any(mhe_pack x) {
     host_angle angle;
-    for (int lane = 0; lane < 4; ++lane) {
+    for (int lane = 0; lane < MHE_LANES; ++lane) {
         angle.sin[lane] = sin(x[lane]);
         angle.cos[lane] = cos(x[lane]);
     }
@@ -21,9 +21,9 @@ static __attribute__((noinline)) host_angle host_sincos_of_any(mhe_pack x) {
 }
 
 static inline host_angle host_sincos(mhe_pack x) {
-    typedef unsigned long long bits __attribute__((vector_size(32)));
+    typedef unsigned long long bits __attribute__((vector_size(8 * MHE_LANES)));
     const bits small = (bits)(x * x < HOST_LARGEST_ANGLE * HOST_LARGEST_ANGLE);
-    if (!(small[0] & small[1] & small[2] & small[3])) return host_sincos_of_any(x);
+    if (!(small[0] & small[1] & small[MHE_LANES - 2] & small[MHE_LANES - 1])) return host_sincos_of_any(x);
 
     /* x = r + turns * pi / 2. Adding 1.5 * 2^52 rounds to a whole number, and leaves it in the low bits.
      * pi / 2 is in three parts, of which the first two have 33 bits, so that their products are exact. */

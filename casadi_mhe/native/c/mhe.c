@@ -65,7 +65,7 @@ void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *be
 }
 
 /* Bring the estimate to the newest sample. If the model fails, hold it and widen its spread by the prior's. */
-mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors) {
+mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors, mhe_stage *leaving) {
     if (!s->started) {
         mhe_first_belief(s, s->history[s->newest].values, &s->live);
         s->started = mhe_all_finite(s->guess, MHE_NE);
@@ -75,7 +75,7 @@ mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors) {
     mhe_belief before = s->live;
     const int slot = mhe_slot(s->newest, -1);
     mhe_factor *spread = s->has_covariance ? &s->live.spread : NULL;
-    if (mhe_advance(s, &s->history[slot], &s->history[s->newest], s->live.mean, spread, errors)) {
+    if (mhe_advance(s, &s->history[slot], &s->history[s->newest], s->live.mean, spread, errors, leaving)) {
         if (errors) mhe_accuracy_predicted(s, before.mean);
         if (spread) mhe_bend_live(s, &before);
         return MHE_OK;
@@ -88,28 +88,31 @@ mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors) {
     return mhe_cause(&s->history[slot], &s->history[s->newest], before.mean);
 }
 
-static void mhe_update_buffer(mhe_estimator *e) {
+static void mhe_update_buffer(mhe_estimator *e, int ahead) {
     mhe_state *s = &e->state;
     if (s->nodes == 0) {
-        mhe_window_open(s, s->newest, &s->live);
+        mhe_window_open(e, s->newest, &s->live);
         if (MHE_HAS_PRIOR && s->failures)
-            mhe_give_slack(mhe_node_sample(s, 0), s->node[0].z, NULL, 1, &s->node[0].spread);
+            mhe_give_slack(mhe_node_sample(s, 0), mhe_node_at(s, 0)->z, NULL, 1, &mhe_node_at(s, 0)->spread);
     } else if (MHE_ADAPTIVE && s->nodes == MHE_HORIZON && s->since_node >= MHE_MAX_GAP) {
         mhe_window_refill(e);
     } else {
         mhe_window_append(s, s->since_node, s->live.mean);
+        mhe_keep_appended(e, ahead);
         if (s->nodes > MHE_HORIZON) mhe_window_drop(e);
+        if (e->work.has_predicted && e->work.factorised == s->nodes - 1)
+            mhe_stage_at(e, s->nodes - 1)->predicted = s->live.spread;
     }
 }
 
-static mhe_status mhe_estimate(mhe_estimator *e, mhe_result *result) {
+static mhe_status mhe_estimate(mhe_estimator *e, int ahead, mhe_result *result) {
     mhe_state *s = &e->state;
     if (s->nodes > 0 && (s->since_node < MHE_STRIDE || !mhe_is_informative(s, result))) {
         mhe_window_checkpoint(s);
         return s->since_node < MHE_STRIDE ? MHE_PROPAGATED : MHE_SKIPPED;
     }
-    mhe_update_buffer(e);
-    if (MHE_HAS_HUBER && MHE_HAS_PRIOR) mhe_follow_step(s);
+    mhe_update_buffer(e, ahead);
+    if (MHE_HAS_HUBER && MHE_HAS_PRIOR) mhe_follow_step(e);
     if (MHE_N_BOUNDS && MHE_HAS_PRIOR) mhe_start_inside_if_stuck(e);
     for (int j = 0; !s->settings.warm_start && j < s->nodes; ++j) mhe_start_node(s, j, s->guess);
     e->work.iterations = 0;
@@ -126,10 +129,10 @@ static mhe_status mhe_estimate(mhe_estimator *e, mhe_result *result) {
 }
 
 /* With the live estimate predicted for the newest sample: solve, or pass over it. */
-mhe_status mhe_decide(mhe_estimator *e, mhe_result *result) {
+mhe_status mhe_decide(mhe_estimator *e, int ahead, mhe_result *result) {
     mhe_result_expect(result, &e->state.history[e->state.newest]);
     mhe_assess_candidate(&e->state, result);
-    return mhe_estimate(e, result);
+    return mhe_estimate(e, ahead, result);
 }
 
 mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real *u, const mhe_real *y,
@@ -142,11 +145,12 @@ mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real 
     if (MHE_ADAPTIVE && s->nodes && s->since_node < MHE_HISTORY && mhe_window_reach(s) == MHE_HISTORY - 1)
         mhe_window_retire(estimator);
     const int infinite = mhe_record(s, t, u, y, std), filtered = mhe_advance_filters(s, s->newest);
-    status = mhe_predict(s, MHE_FIXED_STEPS ? &s->step_error : NULL);
+    mhe_stage *leaving = mhe_stage_ahead(estimator);
+    status = mhe_predict(s, MHE_FIXED_STEPS ? &s->step_error : NULL, leaving);
     if (status == MHE_OK && !(mhe_expect(s) && filtered)) status = MHE_MODEL_NOT_FINITE;
     if (status == MHE_OK) {
         mhe_watch_newest(s);
-        status = mhe_decide(estimator, result);
+        status = mhe_decide(estimator, leaving != NULL, result);
     }
     if (status > MHE_WAITING) mhe_recover(s);
     else if (status != MHE_PROPAGATED) mhe_count_support(s, &s->history[s->newest]);

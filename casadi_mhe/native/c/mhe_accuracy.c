@@ -18,10 +18,10 @@ void mhe_accuracy_predicted(mhe_state *s, const mhe_real *before) {
 /* The newest node's readings have corrected the estimate, by the gain P H' / R. */
 void mhe_accuracy_corrected(mhe_estimator *e) {
     mhe_state *s = &e->state;
-    const mhe_stage *stage = &e->work.stage[s->nodes - 1];
+    const mhe_stage *stage = mhe_stage_at(e, s->nodes - 1);
     mhe_real pull[MHE_NZ] = {0}, *bias = s->step_error.bias;
     if (!MHE_HAS_PRIOR) { /* the window forgets, so the bias is that of about half its intervals */
-        const int samples = s->node[s->nodes - 1].samples;
+        const int samples = mhe_node_at(s, s->nodes - 1)->samples;
         if (samples > 0 && 2 * samples < MHE_SPAN) mhe_scale(bias, MHE_SPAN / (mhe_real)(2 * samples), bias);
         return;
     }

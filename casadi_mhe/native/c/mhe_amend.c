@@ -23,7 +23,7 @@ static mhe_status mhe_solve_again(mhe_estimator *e) {
     const int waited = s->since_node;
     for (int j = 0; j < s->nodes; ++j) {
         mhe_real unused[MHE_ROOM(MHE_N_FILTER_STATES)];
-        mhe_filter_readings(&s->history[s->node[j].slot], unused, s->node[j].target);
+        mhe_filter_readings(&s->history[mhe_node_at(s, j)->slot], unused, mhe_node_at(s, j)->target);
         if (MHE_N_FILTER_STATES && j > 0) mhe_interval_noise(s, j);
     }
     const mhe_status status = mhe_solve(e, s->settings.max_iterations);
@@ -68,17 +68,17 @@ static mhe_status mhe_decide_again(mhe_estimator *e, int age) {
     s->since_node = waited;
     s->checkpoint_age = back - age;
     mhe_propagate(s, mhe_slot(newest, -back), back - age, s->live.mean, s->has_covariance ? &s->live.spread : NULL);
-    const mhe_status status = mhe_decide(e, &result);
+    const mhe_status status = mhe_decide(e, 0, &result);
     mhe_status later = status;
     while (s->newest != newest && mhe_status_usable(later)) {
         s->newest = mhe_slot(s->newest, 1);
         ++s->since_node;
         ++s->checkpoint_age;
-        later = mhe_predict(s, NULL) == MHE_OK && mhe_expect(s) ? mhe_decide(e, &result) : MHE_MODEL_NOT_FINITE;
+        later = mhe_predict(s, NULL, NULL) == MHE_OK && mhe_expect(s) ? mhe_decide(e, 0, &result) : MHE_MODEL_NOT_FINITE;
     }
     while (s->newest != newest) { /* after a failure, only the prediction goes on */
         s->newest = mhe_slot(s->newest, 1);
-        mhe_predict(s, NULL);
+        mhe_predict(s, NULL, NULL);
     }
     return mhe_status_usable(later) ? status : later;
 }
@@ -104,6 +104,7 @@ MHE_RARE mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real
         mhe_watch(s, sample, i, age);
     }
     mhe_signal_readings(sample);
+    mhe_forget(estimator);
     memcpy(s->filter, sample->filter, sizeof s->filter);
     for (int later = age; later >= 0; --later) filtered &= mhe_advance_filters(s, mhe_slot(s->newest, -later));
     mhe_status status = filtered ? MHE_PROPAGATED : MHE_MODEL_NOT_FINITE;

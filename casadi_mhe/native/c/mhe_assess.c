@@ -31,8 +31,8 @@ mhe_real mhe_misfit(const mhe_estimator *e) {
     int readings[MHE_N_OUTPUTS] = {0}, freedom = (MHE_N_FILTER_STATES ? MHE_N_ESTIMATES : 0) - MHE_N_FREE;
     freedom += MHE_N_EQUALITIES * e->state.nodes;
     for (int j = 0; j < e->state.nodes; ++j)
-        for (int r = 0; r < e->work.stage[j].output_rows; ++r) {
-            const mhe_row *row = &e->work.stage[j].row[r];
+        for (int r = 0; r < mhe_stage_at(e, j)->output_rows; ++r) {
+            const mhe_row *row = &mhe_stage_at(e, j)->row[r];
             const int output = MHE_N_OUTPUTS > 1 ? row->channel : 0;
             own[output] += mhe_min(row->target * row->target, cap * cap);
             ++readings[output];
@@ -51,8 +51,8 @@ static inline void mhe_assess_buffer(const mhe_estimator *e, int whitened, mhe_r
     mhe_real changes = 0, errors = 0;
     for (int j = 0; j < s->nodes; ++j) {
         const mhe_real *values = whitened ? mhe_node_values(s, j) : NULL;
-        errors += mhe_distance_squared(s->node[j].target, e->work.stage[j].fitted, values);
-        if (j > 0) changes += mhe_sqrt(mhe_distance_squared(s->node[j].target, s->node[j - 1].target, values));
+        errors += mhe_distance_squared(mhe_node_at(s, j)->target, mhe_stage_at(e, j)->fitted, values);
+        if (j > 0) changes += mhe_sqrt(mhe_distance_squared(mhe_node_at(s, j)->target, mhe_node_at(s, j - 1)->target, values));
     }
     *richness = changes;
     *squares = errors;
@@ -72,7 +72,7 @@ void mhe_assess(mhe_estimator *e) {
 void mhe_assess_candidate(const mhe_state *s, mhe_result *result) {
     const mhe_real *y = s->history[s->newest].y;
     const mhe_real error = mhe_distance_squared(y, result->predicted, NULL);
-    result->richness = s->nodes ? s->buffer_richness + mhe_sqrt(mhe_distance_squared(y, s->node[0].target, NULL)) : 0;
+    result->richness = s->nodes ? s->buffer_richness + mhe_sqrt(mhe_distance_squared(y, mhe_node_at(s, 0)->target, NULL)) : 0;
     result->residual = mhe_sqrt(s->nodes ? s->buffer_squares + error : error);
 }
 
@@ -84,7 +84,7 @@ int mhe_is_informative(const mhe_state *s, const mhe_result *result) {
     const mhe_real forced = mhe_disagreement(s) || mhe_is_astray(s) ? INFINITY : 0;
     if (s->settings.richness_is_default)
         richness = forced + s->whitened_richness +
-                   mhe_sqrt(mhe_distance_squared(sample->y, s->node[0].target, sample->values));
+                   mhe_sqrt(mhe_distance_squared(sample->y, mhe_node_at(s, 0)->target, sample->values));
     if (s->settings.residual_is_default)
         residual = forced +
                    mhe_sqrt(s->whitened_squares + mhe_distance_squared(sample->y, result->predicted, sample->values));

@@ -63,18 +63,18 @@ MHE_RARE static void mhe_absorb(mhe_state *s, mhe_real *bend, mhe_factor *spread
 /* The first node, linearised at `from`, is leaving, and `arrival_bend` has been carried to the second. The newest
  * estimate's spread stands in for how far the truth may be from that point. */
 void mhe_bend_arrival(mhe_state *s, const mhe_real *from) {
-    mhe_node *node = &s->node[0];
+    mhe_node *node = mhe_node_at(s, 0), *next = mhe_node_at(s, 1);
     const int starved = mhe_is_starved(s);
     s->absorbs = starved ? MHE_HORIZON : s->absorbs - (s->absorbs > 0); /* until the silent nodes have left */
     if (s->absorbs || s->probes) {
         mhe_real bend[MHE_NZ];
-        mhe_probe(s, node->slot, node[1].samples, from, starved ? &node->spread : &s->live.spread, bend);
+        mhe_probe(s, node->slot, next->samples, from, starved ? &node->spread : &s->live.spread, bend);
         mhe_add(s->arrival_bend, 1, bend);
         s->probes = mhe_factor_exceeds(bend, MHE_SLIGHT_BEND, &s->live.spread);
     }
     const mhe_real limit = s->awaiting & MHE_DOUBT_NONLINEAR ? MHE_FADED_BEND : MHE_LARGE_BEND;
-    if (s->absorbs) mhe_absorb(s, s->arrival_bend, &node[1].spread);
-    else if (mhe_factor_exceeds(s->arrival_bend, limit, &node[1].spread)) mhe_await_support(s, MHE_DOUBT_NONLINEAR, 0);
+    if (s->absorbs) mhe_absorb(s, s->arrival_bend, &next->spread);
+    else if (mhe_factor_exceeds(s->arrival_bend, limit, &next->spread)) mhe_await_support(s, MHE_DOUBT_NONLINEAR, 0);
     if (!mhe_all_finite(s->arrival_bend, MHE_NZ)) memset(s->arrival_bend, 0, sizeof s->arrival_bend);
 }
 

@@ -17,7 +17,7 @@
 
 /* Side b of node j, or NULL if it bounds the estimate itself. */
 static const mhe_row *mhe_linearised(const mhe_estimator *e, int j, int b) {
-    const mhe_stage *stage = &e->work.stage[j];
+    const mhe_stage *stage = mhe_stage_at(e, j);
     if (!MHE_N_INEQUALITIES || b < MHE_N_BOUNDS) return NULL;
     return &stage->row[mhe_constraint_row(stage, MHE_N_EQUALITIES + b - MHE_N_BOUNDS)];
 }
@@ -25,12 +25,12 @@ static const mhe_row *mhe_linearised(const mhe_estimator *e, int j, int b) {
 /* How far inside side b node j is: now, and after the step. */
 static mhe_real mhe_margin(const mhe_estimator *e, int j, int b) {
     const mhe_row *row = mhe_linearised(e, j, b);
-    return row ? -row->target : mhe_inside(mhe_node_values(&e->state, j), e->state.node[j].z, b);
+    return row ? -row->target : mhe_inside(mhe_node_values(&e->state, j), mhe_node_at(&e->state, j)->z, b);
 }
 
 static mhe_real mhe_margin_after(const mhe_estimator *e, int j, int b) {
     const mhe_row *row = mhe_linearised(e, j, b);
-    const mhe_real *step = e->work.stage[j].step;
+    const mhe_real *step = mhe_stage_at(e, j)->step;
     if (row) return mhe_dot(row->gradient, step) - row->target;
     return mhe_margin(e, j, b) + mhe_shape.bound[b].sign * step[mhe_shape.bound[b].index];
 }
@@ -61,12 +61,16 @@ static int mhe_is_feasible(const mhe_estimator *e, mhe_real tolerance) {
 }
 
 static void mhe_remove_bound_rows(mhe_estimator *e) {
-    for (int j = 0; j < e->state.nodes; ++j) e->work.stage[j].rows = MHE_FIXED_ROWS(&e->work.stage[j]);
+    for (int j = 0; j < e->state.nodes; ++j) {
+        mhe_stage *stage = mhe_stage_at(e, j);
+        if (stage->rows > MHE_FIXED_ROWS(stage)) mhe_outdate_rows(e, j);
+        stage->rows = MHE_FIXED_ROWS(stage);
+    }
 }
 
 /* Observe that the margin after the step is zero. */
 static void mhe_add_bound_row(mhe_estimator *e, int j, int b, mhe_real variance) {
-    mhe_stage *stage = &e->work.stage[j];
+    mhe_stage *stage = mhe_stage_at(e, j);
     mhe_row *row = &stage->row[stage->rows++];
     const mhe_row *linearised = mhe_linearised(e, j, b);
     memset(row->gradient, 0, sizeof row->gradient);
@@ -74,19 +78,20 @@ static void mhe_add_bound_row(mhe_estimator *e, int j, int b, mhe_real variance)
     else row->gradient[mhe_shape.bound[b].index] = mhe_shape.bound[b].sign;
     row->target = -mhe_margin(e, j, b);
     row->variance = mhe_max(variance, MHE_SMALLEST);
+    mhe_outdate_rows(e, j);
 }
 
 /* Pin what is violated and free what pulls the wrong way. Returns whether that reached the optimum. */
 static int mhe_active_set(mhe_estimator *e, mhe_real tolerance) {
-    MHE_EACH_SIDE(j, b) e->work.stage[j].side[b].active = mhe_violates(e, j, b, tolerance);
+    MHE_EACH_SIDE(j, b) mhe_stage_at(e, j)->side[b].active = mhe_violates(e, j, b, tolerance);
     for (int round = 0; round < MHE_ACTIVE_SET_ROUNDS; ++round) {
         int changes = 0;
         mhe_remove_bound_rows(e);
-        MHE_EACH_SIDE(j, b) if (e->work.stage[j].side[b].active) mhe_add_bound_row(e, j, b, mhe_pin(e, j, b));
+        MHE_EACH_SIDE(j, b) if (mhe_stage_at(e, j)->side[b].active) mhe_add_bound_row(e, j, b, mhe_pin(e, j, b));
         mhe_sweep_factorise(e);
         mhe_sweep_solve(e, 0);
         for (int j = 0; j < e->state.nodes; ++j) {
-            mhe_stage *stage = &e->work.stage[j];
+            mhe_stage *stage = mhe_stage_at(e, j);
             for (int b = 0, r = MHE_FIXED_ROWS(stage); b < MHE_N_SIDES; ++b) {
                 const int was = stage->side[b].active;
                 stage->side[b].active = was ? stage->row[r++].dual >= 0 : mhe_violates(e, j, b, tolerance);
@@ -102,13 +107,13 @@ static int mhe_active_set(mhe_estimator *e, mhe_real tolerance) {
 static mhe_real mhe_interior_direction(mhe_estimator *e) {
     mhe_real length = 1;
     MHE_EACH_SIDE(j, b) {
-        mhe_stage *stage = &e->work.stage[j];
+        mhe_stage *stage = mhe_stage_at(e, j);
         const mhe_side *side = &stage->side[b];
         stage->row[MHE_FIXED_ROWS(stage) + b].target = side->slack + side->centring / side->dual - mhe_margin(e, j, b);
     }
     mhe_sweep_solve(e, 0);
     MHE_EACH_SIDE(j, b) {
-        mhe_stage *stage = &e->work.stage[j];
+        mhe_stage *stage = mhe_stage_at(e, j);
         mhe_side *side = &stage->side[b];
         const mhe_row *row = &stage->row[MHE_FIXED_ROWS(stage) + b];
         side->dual_step = row->dual - side->dual;
@@ -123,7 +128,7 @@ static mhe_real mhe_interior_direction(mhe_estimator *e) {
 static mhe_real mhe_complementarity(const mhe_estimator *e, mhe_real length) {
     mhe_real sum = 0;
     MHE_EACH_SIDE(j, b) {
-        const mhe_side *side = &e->work.stage[j].side[b];
+        const mhe_side *side = &mhe_stage_at(e, j)->side[b];
         sum += (side->slack + length * side->slack_step) * (side->dual + length * side->dual_step);
     }
     return sum / (mhe_real)(e->state.nodes * MHE_ROOM(MHE_N_SIDES));
@@ -132,7 +137,7 @@ static mhe_real mhe_complementarity(const mhe_estimator *e, mhe_real length) {
 MHE_RARE static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
     mhe_real barrier = mhe_max(e->work.cost, 1);
     MHE_EACH_SIDE(j, b) {
-        mhe_side *side = &e->work.stage[j].side[b];
+        mhe_side *side = &mhe_stage_at(e, j)->side[b];
         side->slack = (MHE_N_INEQUALITIES ? mhe_abs(mhe_margin(e, j, b)) : mhe_margin(e, j, b)) +
                       MHE_REAL(0.1) * mhe_bound_scale(e, j, b);
         side->dual = barrier / side->slack;
@@ -140,7 +145,7 @@ MHE_RARE static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
     for (int round = 0; round < MHE_INTERIOR_ROUNDS; ++round) {
         mhe_remove_bound_rows(e);
         MHE_EACH_SIDE(j, b) {
-            mhe_side *side = &e->work.stage[j].side[b];
+            mhe_side *side = &mhe_stage_at(e, j)->side[b];
             side->centring = 0;
             mhe_add_bound_row(e, j, b, side->slack / side->dual);
         }
@@ -148,14 +153,14 @@ MHE_RARE static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
         const mhe_real reach = mhe_interior_direction(e), progress = mhe_complementarity(e, reach) / barrier;
         if (barrier < MHE_LAST_BARRIER && mhe_is_feasible(e, tolerance)) return 1;
         MHE_EACH_SIDE(j, b) {
-            mhe_side *side = &e->work.stage[j].side[b];
+            mhe_side *side = &mhe_stage_at(e, j)->side[b];
             side->centring = progress * progress * progress * barrier - reach * side->slack_step * side->dual_step;
         }
         const mhe_real length = MHE_TO_BOUNDARY * mhe_interior_direction(e);
         barrier = mhe_complementarity(e, length);
         if (!(barrier > MHE_LAST_BARRIER * MHE_LAST_BARRIER)) break;
         MHE_EACH_SIDE(j, b) {
-            mhe_side *side = &e->work.stage[j].side[b];
+            mhe_side *side = &mhe_stage_at(e, j)->side[b];
             side->slack += length * side->slack_step;
             side->dual += length * side->dual_step;
         }
@@ -167,5 +172,7 @@ MHE_RARE static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
 int mhe_bounds_enforce(mhe_estimator *e) {
     const mhe_real tolerance = mhe_min(MHE_REAL(0.01) * MHE_STEP_TOLERANCE(&e->state), MHE_INFEASIBLE);
     if (mhe_is_feasible(e, tolerance)) return 1;
-    return (e->work.determined && mhe_active_set(e, tolerance)) || mhe_interior_point(e, tolerance);
+    const int is_met = (e->work.determined && mhe_active_set(e, tolerance)) || mhe_interior_point(e, tolerance);
+    mhe_remove_bound_rows(e);
+    return is_met;
 }

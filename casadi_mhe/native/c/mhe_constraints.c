@@ -40,7 +40,7 @@ mhe_real mhe_violation(const mhe_estimator *e) {
     mhe_real worst = 0;
     for (int j = 0; j < e->state.nodes; ++j)
         for (int c = 0; c < MHE_N_CONSTRAINTS; ++c) {
-            const mhe_row *row = &e->work.stage[j].row[mhe_constraint_row(&e->work.stage[j], c)];
+            const mhe_row *row = &mhe_stage_at(e, j)->row[mhe_constraint_row(mhe_stage_at(e, j), c)];
             mhe_real scale = MHE_SMALLEST, excess = c < MHE_N_EQUALITIES ? mhe_abs(row->target) : row->target;
             for (int i = 0; i < MHE_NE; ++i) {
                 scale += mhe_abs(row->gradient[i]) * e->work.scale[i];

@@ -24,7 +24,7 @@ MHE_RARE mhe_status mhe_forecast(const mhe_estimator *estimator, int count, cons
         mhe_belief next = belief;
         mhe_factor *spread = has_covariance ? &next.spread : NULL;
         if (k == 0 && !s->started) mhe_first_belief(s, to.values, &next);
-        else if (status == MHE_PROPAGATED && !mhe_advance(s, &from, &to, next.mean, spread, NULL))
+        else if (status == MHE_PROPAGATED && !mhe_advance(s, &from, &to, next.mean, spread, NULL, NULL))
             status = mhe_cause(&from, &to, belief.mean);
         if (status <= MHE_WAITING) belief = next;
         if (status == MHE_PROPAGATED) {

@@ -41,7 +41,7 @@ void mhe_free_solve(mhe_estimator *e, int keep_posterior, mhe_real *step) {
     mhe_real square[MHE_NF] = {0}, scale[MHE_NF], largest = MHE_SMALLEST;
     memset(&triangle, 0, sizeof triangle);
     for (int j = 0; j < e->state.nodes; ++j) {
-        const mhe_stage *stage = &work->stage[j];
+        const mhe_stage *stage = mhe_stage_at(e, j);
         for (int r = 0; r < stage->rows; ++r) {
             mhe_real row[MHE_NF + 1] = {0};
             const mhe_real weight = mhe_sqrt(stage->row[r].precision);
@@ -68,7 +68,7 @@ void mhe_free_solve(mhe_estimator *e, int keep_posterior, mhe_real *step) {
         mhe_real row[MHE_NF + 1] = {0};
         const mhe_real damping = work->damping * largest / (scale[k] * scale[k]);
         row[k] = mhe_sqrt(mhe_max(damping + work->hold[k], 4 * MHE_SMALLEST));
-        row[MHE_NF] = work->hold[k] * (e->state.arrival[k] - e->state.node[0].z[k]) / row[k];
+        row[MHE_NF] = work->hold[k] * (e->state.arrival[k] - mhe_node_at(&e->state, 0)->z[k]) / row[k];
         mhe_rotate_in(&triangle, row);
     }
     for (int i = MHE_NF - 1; i >= 0; --i) {

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "mhe.h"
+#include "mhe_matrix.h"
 #include "mhe_point.h"
 
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
@@ -47,9 +48,20 @@
 #define MHE_MOST_TRUST (4 * MHE_TRUST_SPENT)
 #define MHE_SHARES_NOISE (MHE_N_FILTER_STATES > 0 && MHE_N_WEIGHTS == 0) /* see mhe_shared.c */
 #define MHE_IS_DISTURBED (MHE_HAS_PROCESS_NOISE || MHE_N_NOISE || MHE_N_EQUALITIES)
+#define MHE_KEEPS(e) (MHE_HAS_PRIOR && (e)->work.keeps) /* see mhe_keep.c */
 #define MHE_FIXED_ROWS(stage) ((stage)->channel_rows + MHE_N_EQUALITIES)
 #define MHE_INFEASIBLE MHE_BY_PRECISION(1e-3, 1e-6) /* violation, over its scale, that fails */
+/* A linearisation is good while it misses by less than this share of a state's predicted std, or of a sensor's. */
+#define MHE_STILL_LINEAR MHE_REAL(0.01)
+#define MHE_READING_STILL_LINEAR MHE_REAL(0.1)
+#define MHE_MOST_KEPT 10 /* nodes in a row that left the window with their first linearisation */
 #define MHE_STEP_TOLERANCE(s) mhe_max((s)->settings.tolerance, MHE_BY_PRECISION(2e-5, 1e-14))
+
+/* Node j of the window and its stage, for j from 0 up to the horizon. */
+#define MHE_STAGES (MHE_HORIZON > 1 ? MHE_HORIZON : 2)
+#define mhe_node_at(s, j) (&(s)->node[mhe_around((s)->first_node + (j), MHE_HORIZON + 1)])
+#define mhe_stage_at(e, j) (&(e)->work.stage[mhe_around((e)->work.first_stage + (j), MHE_STAGES)])
+static inline int mhe_around(int index, int size) { return index < size ? index : index - size; }
 
 /* mhe_config.c: the structure, and the settings that mhe_init starts with. */
 typedef struct {
@@ -66,6 +78,9 @@ typedef struct {
 #if MHE_N_EQUALITIES
     int in_equality[MHE_NZ];
 #endif
+#if MHE_N_SLOPES
+    int slope_start[MHE_NE + 1], slope_row[MHE_N_SLOPES]; /* of each column; see mhe_rk4.c */
+#endif
 #if MHE_N_WRAPPED
     mhe_real period[MHE_N_OUTPUTS]; /* zero for none */
 #endif
@@ -79,8 +94,14 @@ void mhe_model_flow(const mhe_real *z, const mhe_real *u, const mhe_real *values
                     mhe_real *states, mhe_real *jacobian);
 void mhe_model_step(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
                     mhe_real *states);
+void mhe_model_rates(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
+                     const mhe_real *elapsed, mhe_real *rates);
+void mhe_model_slopes(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
+                      const mhe_real *elapsed, mhe_real *nonzeros);
 void mhe_model_sense(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *present,
                      const mhe_real *interval, mhe_real *channels, mhe_real *gradients);
+void mhe_model_channels(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *present,
+                        const mhe_real *interval, mhe_real *channels, mhe_real *next_filter);
 void mhe_model_filter_flow(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *present,
                            const mhe_real *interval, mhe_real *filter, mhe_real *jacobian);
 void mhe_model_filter(const mhe_real *filter, const mhe_real *y, const mhe_real *present,
@@ -100,8 +121,8 @@ void mhe_model_tangent(const mhe_real *z, const mhe_real *u, const mhe_real *val
 /* mhe.c, mhe_result.c, mhe_values.c */
 MHE_PRIVATE void mhe_start(mhe_estimator *e, const mhe_settings *settings);
 MHE_PRIVATE void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *belief);
-MHE_PRIVATE mhe_status mhe_decide(mhe_estimator *e, mhe_result *result);
-MHE_PRIVATE mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors);
+MHE_PRIVATE mhe_status mhe_decide(mhe_estimator *e, int ahead, mhe_result *result);
+MHE_PRIVATE mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors, mhe_stage *leaving);
 MHE_PRIVATE void mhe_result_expect(mhe_result *result, const mhe_sample *sample);
 MHE_PRIVATE void mhe_result_clear(mhe_result *result, double t);
 MHE_PRIVATE mhe_status mhe_result_fill(mhe_result *result, const mhe_state *s, mhe_status status, const mhe_real *mean,
@@ -114,7 +135,7 @@ MHE_PRIVATE void mhe_derive(const mhe_sample *sample, const mhe_real *z, const m
 #define mhe_derive(sample, z, spread, derived, std) ((void)0)
 #endif
 
-/* mhe_factor.c */
+/* mhe_factor.c, mhe_combine.c */
 MHE_PRIVATE void mhe_factor_diagonal(mhe_factor *p, const mhe_real *variance, mhe_real scale);
 MHE_PRIVATE void mhe_factor_combine(mhe_factor *out, mhe_matrix *columns, const mhe_real *weights,
                                     const mhe_factor *plus);
@@ -127,6 +148,7 @@ MHE_PRIVATE int mhe_factor_exceeds(const mhe_real *error, mhe_real share, const 
 MHE_PRIVATE void mhe_factor_drop_filters(mhe_factor *p);
 MHE_PRIVATE mhe_real mhe_factor_apply(const mhe_factor *p, const mhe_real *vector, mhe_real *sum);
 MHE_PRIVATE mhe_real mhe_factor_variance(const mhe_factor *p, int index);
+MHE_PRIVATE void mhe_factor_variances(const mhe_factor *p, mhe_real *variance);
 MHE_PRIVATE void mhe_factor_expand(const mhe_factor *p, mhe_real covariance[][MHE_N_ESTIMATES]);
 
 /* mhe_interval.c */
@@ -136,9 +158,10 @@ MHE_PRIVATE void mhe_cross(const mhe_state *s, int slot, int samples, mhe_real *
                            mhe_factor *spread);
 MHE_PRIVATE void mhe_interval_linearise(const mhe_state *s, int from, const mhe_real *z, mhe_real *end,
                                         mhe_matrix *transition);
+MHE_PRIVATE void mhe_interval_land(const mhe_state *s, int from, mhe_real *end);
 MHE_PRIVATE void mhe_interval_noise(mhe_state *s, int into);
 MHE_PRIVATE int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *mean,
-                            mhe_factor *spread, mhe_step_error *errors);
+                            mhe_factor *spread, mhe_step_error *errors, mhe_stage *leaving);
 MHE_PRIVATE int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_factor *spread);
 
 /* mhe_measure.c */
@@ -146,20 +169,30 @@ MHE_PRIVATE int mhe_predict_outputs(const mhe_sample *sample, const mhe_real *z,
                                     mhe_real *outputs, mhe_real *variance);
 MHE_PRIVATE void mhe_filter_readings(const mhe_sample *sample, mhe_real *next_filter, mhe_real *target);
 MHE_PRIVATE int mhe_advance_filters(mhe_state *s, int slot);
-MHE_PRIVATE mhe_real mhe_measure(const mhe_state *s, int index, const mhe_real *z, int position, mhe_stage *stage);
+MHE_PRIVATE mhe_real mhe_measure(const mhe_state *s, int index, const mhe_real *z, int position, int linearises,
+                                 mhe_stage *stage);
+
+/* mhe_keep.c */
+MHE_PRIVATE void mhe_path_miss(const mhe_estimator *e, int j, const mhe_real *from, const mhe_real *end, mhe_real *miss);
+MHE_PRIVATE int mhe_rows_hold(const mhe_estimator *e, int j, int rows, const mhe_real *from, mhe_real allowed);
+MHE_PRIVATE void mhe_land(mhe_estimator *e);
+MHE_PRIVATE void mhe_linearise_as_needed(mhe_estimator *e);
+MHE_PRIVATE mhe_stage *mhe_stage_ahead(mhe_estimator *e);
+MHE_PRIVATE void mhe_keep_appended(mhe_estimator *e, int ahead);
 
 /* mhe_sweep.c, mhe_free.c, mhe_bounds.c, mhe_solve.c, mhe_restart.c */
 MHE_PRIVATE void mhe_sweep_factorise(mhe_estimator *e);
 MHE_PRIVATE void mhe_sweep_solve(mhe_estimator *e, int keep_posterior);
 MHE_PRIVATE void mhe_free_solve(mhe_estimator *e, int keep_posterior, mhe_real *step);
 MHE_PRIVATE int mhe_bounds_enforce(mhe_estimator *e);
+MHE_PRIVATE void mhe_evaluate(mhe_estimator *e, int linearises);
 MHE_PRIVATE void mhe_linearise(mhe_estimator *e);
 MHE_PRIVATE mhe_status mhe_solve(mhe_estimator *e, int max_iterations);
 MHE_PRIVATE void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate);
 MHE_PRIVATE mhe_status mhe_leave_bounds_if_stuck(mhe_estimator *e, mhe_status status);
 MHE_PRIVATE int mhe_restart_if_lost(mhe_estimator *e, mhe_status *status);
 MHE_PRIVATE void mhe_start_inside_if_stuck(mhe_estimator *e);
-MHE_PRIVATE void mhe_follow_step(mhe_state *s);
+MHE_PRIVATE void mhe_follow_step(mhe_estimator *e);
 MHE_PRIVATE void mhe_recover(mhe_state *s);
 
 /* mhe_scale.c */
@@ -184,7 +217,7 @@ MHE_PRIVATE void mhe_accuracy_corrected(mhe_estimator *e);
 MHE_PRIVATE void mhe_accuracy_judge(mhe_state *s);
 
 /* mhe_arrival.c, mhe_bend.c */
-MHE_PRIVATE void mhe_update_arrival(mhe_estimator *e);
+MHE_PRIVATE int mhe_update_arrival(mhe_estimator *e);
 MHE_PRIVATE int mhe_is_starved(const mhe_state *s);
 MHE_PRIVATE void mhe_bend_arrival(mhe_state *s, const mhe_real *from);
 MHE_PRIVATE void mhe_bend_live(mhe_state *s, const mhe_belief *before);
@@ -193,7 +226,7 @@ MHE_PRIVATE void mhe_bend_live(mhe_state *s, const mhe_belief *before);
 MHE_PRIVATE void mhe_spread_with_shared_noise(mhe_estimator *e, mhe_factor *spread);
 MHE_PRIVATE int mhe_window_reach(const mhe_state *s);
 MHE_PRIVATE void mhe_window_retire(mhe_estimator *e);
-MHE_PRIVATE void mhe_window_open(mhe_state *s, int slot, const mhe_belief *prior);
+MHE_PRIVATE void mhe_window_open(mhe_estimator *e, int slot, const mhe_belief *prior);
 MHE_PRIVATE void mhe_window_append(mhe_state *s, int samples, const mhe_real *mean);
 MHE_PRIVATE void mhe_window_drop(mhe_estimator *e);
 MHE_PRIVATE void mhe_window_refill(mhe_estimator *e);
@@ -252,11 +285,49 @@ static inline void mhe_clip(const mhe_real *values, mhe_real *z) {
 }
 
 static inline const mhe_sample *mhe_node_sample(const mhe_state *s, int index) {
-    return &s->history[s->node[index].slot];
+    return &s->history[mhe_node_at(s, index)->slot];
 }
 
 static inline const mhe_real *mhe_node_values(const mhe_state *s, int index) {
     return mhe_node_sample(s, index)->values;
+}
+
+static inline mhe_real mhe_measure_node(mhe_estimator *e, int j, const mhe_real *z, int linearises) {
+    return mhe_measure(&e->state, j, z, j + MHE_HORIZON - e->state.nodes, linearises, mhe_stage_at(e, j));
+}
+
+/* What leads to stage j has changed, or only its rows, or anything at all. */
+static inline void mhe_outdate(mhe_estimator *e, int j) {
+    if (j > e->work.factorised) return;
+    e->work.factorised = j;
+    e->work.has_predicted = 0;
+}
+
+static inline void mhe_outdate_rows(mhe_estimator *e, int j) {
+    if (j >= e->work.factorised) return;
+    e->work.factorised = j;
+    e->work.has_predicted = e->work.keeps;
+}
+
+static inline void mhe_forget(mhe_estimator *e) {
+    e->work.linearised = e->work.sensed = 0;
+    mhe_outdate(e, 0);
+}
+
+/* Whether the process noise on the way to node j has had no time to mix. */
+static inline int mhe_noise_is_diagonal(const mhe_state *s, int j) {
+    if (!MHE_IS_DISTURBED) return j > 0;
+    return j > 0 && !MHE_N_EQUALITIES && mhe_node_at(s, j)->samples == 1 && mhe_node_sample(s, j)->pieces == 1;
+}
+
+/* mhe_factor_apply for the spread of node j. */
+MHE_INLINE mhe_real mhe_spread_apply(const mhe_state *s, int j, const mhe_real *pull, mhe_real *sum) {
+    const mhe_factor *spread = &mhe_node_at(s, j)->spread;
+    mhe_real moved[MHE_NZ];
+    if (!mhe_noise_is_diagonal(s, j)) return mhe_factor_apply(spread, pull, sum);
+    mhe_times(moved, spread->d, pull);
+    mhe_add(sum, 1, moved);
+    return mhe_dot(moved, pull);
 }
 
 /* Which of the stage's rows has constraint c: gradient' dz = target, or for an inequality >= target. */

@@ -134,20 +134,36 @@ void mhe_cross(const mhe_state *s, int slot, int samples, mhe_real *z, mhe_matri
 /* Where z lands between the times of node `from` and the next, and the Jacobian of that unless it is NULL. */
 void mhe_interval_linearise(const mhe_state *s, int from, const mhe_real *z, mhe_real *end, mhe_matrix *transition) {
     mhe_point_copy(end, z);
-    mhe_cross(s, s->node[from].slot, s->node[from + 1].samples, end, transition, NULL);
+    mhe_cross(s, mhe_node_at(s, from)->slot, mhe_node_at(s, from + 1)->samples, end, transition, NULL);
+}
+
+/* The same from the node's estimate, with the filters but no Jacobian. */
+void mhe_interval_land(const mhe_state *s, int from, mhe_real *end) {
+    int slot = mhe_node_at(s, from)->slot;
+    mhe_point_copy(end, mhe_node_at(s, from)->z);
+    for (int left = mhe_node_at(s, from + 1)->samples; left > 0; --left, slot = mhe_slot(slot, 1)) {
+        const mhe_sample *sample = &s->history[slot];
+        if (MHE_N_FILTER_STATES) {
+            mhe_real present[MHE_N_OUTPUTS], unused[MHE_N_CHANNELS], next[MHE_ROOM(MHE_N_FILTER_STATES)];
+            mhe_presence(sample, present);
+            mhe_model_channels(end, sample->u, sample->values, present, &sample->interval, unused, next);
+            for (int i = 0; i < MHE_N_FILTER_STATES; ++i) mhe_point_set(end, MHE_NE + i, next[i]);
+        }
+        mhe_cross(s, slot, 1, end, NULL, NULL);
+    }
 }
 
 /* The process noise that builds up on the way to node `into`, along the present estimate. */
 void mhe_interval_noise(mhe_state *s, int into) {
-    mhe_node *node = &s->node[into];
+    mhe_node *node = mhe_node_at(s, into);
     const mhe_sample *sample = &s->history[node->slot];
     if (!(MHE_HAS_PROCESS_NOISE || MHE_N_NOISE) || (node->samples == 1 && sample->pieces == 1)) {
         mhe_piece_noise(s, sample, 1, &node->spread);
     } else {
         mhe_real z[MHE_NP];
-        mhe_point_copy(z, s->node[into - 1].z);
+        mhe_point_copy(z, mhe_node_at(s, into - 1)->z);
         mhe_factor_diagonal(&node->spread, s->settings.prior_variance, 0);
-        mhe_cross(s, s->node[into - 1].slot, node->samples, z, NULL, &node->spread);
+        mhe_cross(s, mhe_node_at(s, into - 1)->slot, node->samples, z, NULL, &node->spread);
     }
     if (MHE_N_EQUALITIES) {
         mhe_factor stated;
@@ -156,10 +172,12 @@ void mhe_interval_noise(mhe_state *s, int into) {
     }
 }
 
-/* Predict the estimate, kept within its bounds, and its spread unless NULL. Returns whether all is finite. */
+/* Predict the estimate, kept within its bounds, and its spread unless NULL. The stage of a node that it is
+ * `leaving` gets that path. Returns whether all is finite. */
 int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *mean, mhe_factor *spread,
-                mhe_step_error *errors) {
-    mhe_cross_one(s, from, to, 0, mean, NULL, 0, spread, errors);
+                mhe_step_error *errors, mhe_stage *leaving) {
+    mhe_cross_one(s, from, to, 0, mean, leaving ? &leaving->transition : NULL, 0, spread, errors);
+    if (leaving) mhe_point_copy(leaving->landing, mean);
     if (!mhe_all_finite(mean, MHE_NE)) return 0;
     mhe_confine(to, mean);
     return !spread || mhe_all_finite(spread->d, MHE_NZ);
@@ -168,6 +186,6 @@ int mhe_advance(const mhe_state *s, const mhe_sample *from, const mhe_sample *to
 /* The same over several samples of the history. */
 int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_factor *spread) {
     for (; samples > 0; --samples, slot = mhe_slot(slot, 1))
-        if (!mhe_advance(s, &s->history[slot], &s->history[mhe_slot(slot, 1)], mean, spread, NULL)) return 0;
+        if (!mhe_advance(s, &s->history[slot], &s->history[mhe_slot(slot, 1)], mean, spread, NULL, NULL)) return 0;
     return 1;
 }

@@ -10,8 +10,8 @@
 /* Keep the present iterate as the best, or go back to the best. */
 static void mhe_exchange_best(mhe_estimator *e, int keep) {
     for (int j = 0; j < e->state.nodes; ++j) {
-        mhe_node *node = &e->state.node[j];
-        mhe_stage *stage = &e->work.stage[j];
+        mhe_node *node = mhe_node_at(&e->state, j);
+        mhe_stage *stage = mhe_stage_at(e, j);
         memcpy(keep ? stage->best_z : node->z, keep ? node->z : stage->best_z, sizeof stage->best_z);
         memcpy(keep ? stage->best_pull : node->pull, keep ? node->pull : stage->best_pull, sizeof stage->best_pull);
     }
@@ -22,8 +22,8 @@ MHE_RARE static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw, int 
     mhe_real mean[MHE_NP] = {0};
     for (int i = 0; i < MHE_NE; ++i) mean[i] = s->arrival[i] + (i < count ? draw[i] : 0);
     for (int j = 0; j < s->nodes; ++j) {
-        mhe_node *node = &s->node[j];
-        if (j > 0 && !mhe_propagate(s, node[-1].slot, node->samples, mean, NULL)) return 0;
+        mhe_node *node = mhe_node_at(s, j);
+        if (j > 0 && !mhe_propagate(s, mhe_node_at(s, j - 1)->slot, node->samples, mean, NULL)) return 0;
         mhe_start_node(s, j, mean);
         mhe_point_copy(mean, node->z);
     }
@@ -33,12 +33,12 @@ MHE_RARE static int mhe_start_from_draw(mhe_state *s, const mhe_real *draw, int 
 /* The draw that puts the first node one standard deviation inside each bound that it is on. Returns whether it is. */
 static int mhe_draw_off_bounds(const mhe_state *s, mhe_real *draw) {
     int on_bound = 0;
-    for (int i = 0; i < MHE_NE; ++i) draw[i] = s->node[0].z[i] - s->arrival[i];
+    for (int i = 0; i < MHE_NE; ++i) draw[i] = mhe_node_at(s, 0)->z[i] - s->arrival[i];
     for (int b = 0; b < MHE_N_BOUNDS; ++b) {
         const mhe_bound *bound = &mhe_shape.bound[b];
-        const mhe_real std = MHE_HAS_PRIOR ? mhe_sqrt(mhe_factor_variance(&s->node[0].spread, bound->index))
+        const mhe_real std = MHE_HAS_PRIOR ? mhe_sqrt(mhe_factor_variance(&mhe_node_at(s, 0)->spread, bound->index))
                                            : s->settings.typical[bound->index];
-        if (mhe_inside(mhe_node_values(s, 0), s->node[0].z, b) >= MHE_ON_BOUND * std) continue;
+        if (mhe_inside(mhe_node_values(s, 0), mhe_node_at(s, 0)->z, b) >= MHE_ON_BOUND * std) continue;
         draw[bound->index] += bound->sign * std;
         on_bound = 1;
     }
@@ -80,7 +80,8 @@ static int mhe_spend_trust(mhe_state *s) {
 }
 
 /* Huber's loss would reject a lasting step for ever. So widen the arrival cost until it can hold the step. */
-void mhe_follow_step(mhe_state *s) {
+void mhe_follow_step(mhe_estimator *e) {
+    mhe_state *s = &e->state;
     const int output = mhe_stepped_output(s);
     if (output < 0) return;
     const mhe_sample *sample = &s->history[s->newest];
@@ -91,8 +92,9 @@ void mhe_follow_step(mhe_state *s) {
     mhe_predict_outputs(sample, s->live.mean, &wide, outputs, variance);
     const mhe_real step = sample->y[output] - outputs[output];
     if (variance[output] > 0) mhe_scale(wide.d, mhe_max(step * step / variance[output], 1), wide.d);
-    mhe_factor_combine(&s->node[0].spread, &wide.u, wide.d, &s->node[0].spread);
-    memset(s->node[0].pull, 0, sizeof s->node[0].pull);
+    mhe_factor_combine(&mhe_node_at(s, 0)->spread, &wide.u, wide.d, &mhe_node_at(s, 0)->spread);
+    memset(mhe_node_at(s, 0)->pull, 0, sizeof mhe_node_at(s, 0)->pull);
+    mhe_outdate(e, 0);
     mhe_watch_afresh(s);
 }
 
@@ -111,7 +113,7 @@ static void mhe_try_draws(mhe_estimator *e, int count, mhe_real old_cost, mhe_re
         if (mhe_solve(e, MHE_RESTART_ITERATIONS) > MHE_STALLED) continue;
         const int fits = mhe_misfit(e) <= 1;
         if (e->work.cost >= mhe_min(best->cost, ceiling) || !(fits || e->work.cost < old_cost / 2)) continue;
-        *best = (mhe_best){.prior.spread = s->node[0].spread, .cost = e->work.cost, .agrees = fits, .is_new = 1};
+        *best = (mhe_best){.prior.spread = mhe_node_at(s, 0)->spread, .cost = e->work.cost, .agrees = fits, .is_new = 1};
         mhe_point_copy(best->prior.mean, s->arrival);
         mhe_exchange_best(e, 1);
     }
@@ -121,11 +123,11 @@ static void mhe_try_draws(mhe_estimator *e, int count, mhe_real old_cost, mhe_re
  * centred first on the guess, then, for a state that has travelled since, on the estimate. */
 MHE_RARE static mhe_status mhe_restart(mhe_estimator *e) {
     mhe_state *s = &e->state;
-    mhe_best best = {.prior.spread = s->node[0].spread, .cost = e->work.cost};
+    mhe_best best = {.prior.spread = mhe_node_at(s, 0)->spread, .cost = e->work.cost};
     mhe_real estimate[MHE_NP], arrival[MHE_NP];
     const mhe_real old_cost = best.cost;
     const int may_forget = mhe_spend_trust(s) && MHE_N_ESTIMATES > MHE_N_STATES;
-    mhe_point_copy(estimate, s->node[0].z);
+    mhe_point_copy(estimate, mhe_node_at(s, 0)->z);
     mhe_point_copy(arrival, s->arrival);
     mhe_point_copy(best.prior.mean, s->arrival);
     mhe_exchange_best(e, 1);
@@ -133,18 +135,19 @@ MHE_RARE static mhe_status mhe_restart(mhe_estimator *e) {
     for (int forgets = 0; forgets <= may_forget; ++forgets) {
         const mhe_real ceiling = best.cost - (mhe_real)(forgets * MHE_CLEARLY_BETTER);
         const int fresh = forgets ? MHE_N_ESTIMATES : MHE_N_STATES;
-        if (forgets) mhe_factor_diagonal(&s->node[0].spread, s->settings.prior_variance, 1);
-        else mhe_factor_forget_states(&s->node[0].spread, s->settings.prior_variance);
+        if (forgets) mhe_factor_diagonal(&mhe_node_at(s, 0)->spread, s->settings.prior_variance, 1);
+        else mhe_factor_forget_states(&mhe_node_at(s, 0)->spread, s->settings.prior_variance);
         for (int centre = 0; centre < 2 && !(centre && best.agrees); ++centre) {
             mhe_start_node(s, 0, centre == 0 ? s->guess : estimate);
-            mhe_point_copy(s->arrival, s->node[0].z);
+            mhe_point_copy(s->arrival, mhe_node_at(s, 0)->z);
             for (int i = fresh; i < MHE_NE; ++i) mhe_point_set(s->arrival, i, arrival[i]);
             mhe_try_draws(e, fresh, old_cost, ceiling, &best);
         }
     }
     mhe_point_copy(s->arrival, best.prior.mean);
-    s->node[0].spread = best.prior.spread;
+    mhe_node_at(s, 0)->spread = best.prior.spread;
     mhe_exchange_best(e, 0);
+    mhe_outdate(e, 0);
     if (best.is_new) mhe_watch_afresh(s);
     /* When restarts do not help, the model is at fault, and they are tried less often. That is not known while
      * the parameters have been kept. */

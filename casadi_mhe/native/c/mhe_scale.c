@@ -8,12 +8,12 @@
 void mhe_scale_by_size(mhe_estimator *e) {
     const mhe_state *s = &e->state;
     mhe_real low[MHE_NZ], high[MHE_NZ], range = 0;
-    mhe_copy(low, s->node[0].z);
+    mhe_copy(low, mhe_node_at(s, 0)->z);
     mhe_copy(high, low);
     for (int j = 1; j < s->nodes; ++j)
         for (int i = 0; i < MHE_NZ; ++i) {
-            low[i] = mhe_min(low[i], s->node[j].z[i]);
-            high[i] = mhe_max(high[i], s->node[j].z[i]);
+            low[i] = mhe_min(low[i], mhe_node_at(s, j)->z[i]);
+            high[i] = mhe_max(high[i], mhe_node_at(s, j)->z[i]);
         }
     for (int i = 0; i < MHE_NZ; ++i) {
         e->work.size[i] = mhe_max(high[i], -low[i]);
@@ -23,8 +23,8 @@ void mhe_scale_by_size(mhe_estimator *e) {
     for (int c = 0; !MHE_COVARIANCE_KIND && c < MHE_N_OUTPUTS; ++c) {
         mhe_real least = INFINITY, most = -INFINITY;
         for (int j = 0; j < s->nodes; ++j) {
-            least = mhe_min(s->node[j].target[c], least);
-            most = mhe_max(s->node[j].target[c], most);
+            least = mhe_min(mhe_node_at(s, j)->target[c], least);
+            most = mhe_max(mhe_node_at(s, j)->target[c], most);
         }
         range = mhe_max(range, most - least);
     }
@@ -35,8 +35,8 @@ void mhe_scale_by_size(mhe_estimator *e) {
 mhe_real mhe_row_rounding(const mhe_estimator *e) {
     mhe_real largest = 0;
     for (int j = 0; j < e->state.nodes; ++j) {
-        const mhe_node *node = &e->state.node[j];
-        const mhe_stage *stage = &e->work.stage[j];
+        const mhe_node *node = mhe_node_at(&e->state, j);
+        const mhe_stage *stage = mhe_stage_at(e, j);
         for (int r = 0; r < stage->output_rows; ++r) {
             const mhe_row *row = &stage->row[r];
             mhe_real sum = mhe_abs(node->target[row->channel]) * node->weight[row->channel];
@@ -51,8 +51,10 @@ mhe_real mhe_row_rounding(const mhe_estimator *e) {
  * uncertainty, and `grain` is the step that rounding alone can cause. */
 void mhe_scale_by_spread(mhe_estimator *e) {
     mhe_work *work = &e->work;
+    mhe_real variance[MHE_NZ];
+    mhe_factor_variances(&work->posterior, variance);
     for (int i = 0; i < MHE_NZ; ++i) {
-        const mhe_real std = work->determined ? mhe_sqrt(mhe_factor_variance(&work->posterior, i)) : 0;
+        const mhe_real std = work->determined ? mhe_sqrt(variance[i]) : 0;
         const mhe_real cap = mhe_max(work->range[i], MHE_SCALE_IN_STD * work->noise * std);
         const mhe_real grain = 4 * MHE_EPSILON * work->size[i];
         work->grain[i] = grain + 8 * work->rounding * std;
@@ -72,8 +74,8 @@ mhe_real mhe_step_size(const mhe_estimator *e) {
     mhe_real largest[MHE_NZ] = {0}, sum[MHE_NZ] = {0}, size = 0;
     for (int j = 0; j < e->state.nodes; ++j)
         for (int i = 0; i < MHE_NZ; ++i) {
-            largest[i] = mhe_max(largest[i], mhe_abs(e->work.stage[j].step[i]));
-            sum[i] += e->work.stage[j].step[i];
+            largest[i] = mhe_max(largest[i], mhe_abs(mhe_stage_at(e, j)->step[i]));
+            sum[i] += mhe_stage_at(e, j)->step[i];
         }
     for (int i = 0; i < MHE_NZ; ++i) size = mhe_max(size, (largest[i] - e->work.grain[i]) / e->work.scale[i]);
     return mhe_all_finite(sum, MHE_NZ) ? size : NAN;

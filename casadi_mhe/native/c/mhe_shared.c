@@ -18,8 +18,8 @@ static void mhe_add_source(mhe_responses *r, mhe_real *effect) {
 }
 
 static void mhe_back_over_node(const mhe_estimator *e, int j, mhe_responses *r) {
-    const mhe_node *node = &e->state.node[j];
-    const mhe_stage *stage = &e->work.stage[j];
+    const mhe_node *node = mhe_node_at(&e->state, j);
+    const mhe_stage *stage = mhe_stage_at(e, j);
     mhe_real effect[MHE_NE];
     for (int k = stage->rows - 1; k >= 0; --k) {
         const mhe_row *row = &stage->row[k];
@@ -45,7 +45,7 @@ static void mhe_back_over_node(const mhe_estimator *e, int j, mhe_responses *r) 
     for (int i = 0; j > 0 && i < MHE_NE; ++i) {
         mhe_real later[MHE_NZ];
         mhe_copy(later, r->to_z[i]);
-        for (int k = 0; k < MHE_NZ; ++k) r->to_z[i][k] = mhe_dot(later, stage[-1].transition.column[k]);
+        for (int k = 0; k < MHE_NZ; ++k) r->to_z[i][k] = mhe_dot(later, mhe_stage_at(e, j - 1)->transition.column[k]);
     }
 }
 
@@ -80,14 +80,16 @@ void mhe_spread_with_shared_noise(mhe_estimator *e, mhe_factor *spread) {
     mhe_real unused[MHE_NZ] = {0}, ones[MHE_NZ];
     memset(&r, 0, sizeof r);
     for (int i = 0; i < MHE_NE; ++i) r.to_z[i][i] = 1;
-    for (int j = 0; j < s->nodes; ++j) e->work.stage[j].rows = MHE_FIXED_ROWS(&e->work.stage[j]);
-    mhe_sweep_factorise(e);
-    e->work.determined = 1;
-    if (MHE_N_FREE) mhe_free_solve(e, 1, unused);
+    for (int j = 0; j < s->nodes; ++j) mhe_stage_at(e, j)->rows = MHE_FIXED_ROWS(mhe_stage_at(e, j));
+    if (e->work.factorised < s->nodes) {
+        mhe_sweep_factorise(e);
+        e->work.determined = 1;
+        if (MHE_N_FREE) mhe_free_solve(e, 1, unused);
+    }
     for (int j = s->nodes - 1; j >= 0; --j) {
         mhe_back_over_node(e, j, &r);
-        for (int back = 0; back < (j > 0 ? s->node[j].samples : 1); ++back)
-            mhe_back_over_sample(&s->history[mhe_slot(s->node[j].slot, -back)], &r);
+        for (int back = 0; back < (j > 0 ? mhe_node_at(s, j)->samples : 1); ++back)
+            mhe_back_over_sample(&s->history[mhe_slot(mhe_node_at(s, j)->slot, -back)], &r);
     }
     for (int i = 0; i < MHE_NZ; ++i) ones[i] = 1;
     mhe_factor_diagonal(&sum, ones, 0);

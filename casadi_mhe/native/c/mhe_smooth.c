@@ -13,9 +13,9 @@ static void mhe_gather(mhe_stage *stage, mhe_real *row) {
 }
 
 /* Carry the rows of the stage after this one back through the process noise and the model. */
-static void mhe_gather_later(mhe_stage *stage, const mhe_factor *noise) {
+static void mhe_gather_later(mhe_stage *stage, const mhe_stage *later, const mhe_factor *noise) {
     mhe_real rows[MHE_NZ][1 + MHE_NZ], row[MHE_NZ];
-    for (int i = 0; i < MHE_NZ; ++i) mhe_copy(rows[i] + 1, MHE_LATER_ROW(stage + 1, i));
+    for (int i = 0; i < MHE_NZ; ++i) mhe_copy(rows[i] + 1, MHE_LATER_ROW(later, i));
     for (int k = 0; k < MHE_NZ; ++k) { /* each source of noise is one more unknown, which is eliminated */
         mhe_real pivot[1 + MHE_NZ] = {1};
         for (int i = 0; noise->d[k] > 0 && i < MHE_NZ; ++i) {
@@ -42,11 +42,11 @@ static void mhe_invert_rows(const mhe_stage *stage, mhe_factor *p) {
 
 /* Under filters, give the newest node its own covariance, and stretch the others as that one was stretched. */
 static void mhe_widen_like(mhe_estimator *e, const mhe_factor *newest) {
-    mhe_factor *last = &e->work.stage[e->state.nodes - 1].filtered;
+    mhe_factor *last = &mhe_stage_at(e, e->state.nodes - 1)->filtered;
     for (int i = 0; i < MHE_NE; ++i) {
         const mhe_real ratio = mhe_sqrt(mhe_factor_variance(newest, i) / mhe_factor_variance(last, i));
         for (int j = 0; isfinite(ratio) && j + 1 < e->state.nodes; ++j)
-            for (int k = i; k < MHE_NZ; ++k) e->work.stage[j].filtered.u.column[k][i] *= ratio;
+            for (int k = i; k < MHE_NZ; ++k) mhe_stage_at(e, j)->filtered.u.column[k][i] *= ratio;
     }
     *last = *newest;
 }
@@ -58,9 +58,9 @@ MHE_RARE static void mhe_smooth(mhe_estimator *e) {
     mhe_linearise(e);
     if (MHE_SHARES_NOISE && s->has_covariance) mhe_spread_with_shared_noise(e, &newest);
     for (int j = s->nodes - 1; s->has_covariance && j >= 0; --j) {
-        mhe_stage *stage = &e->work.stage[j];
+        mhe_stage *stage = mhe_stage_at(e, j);
         memset(&stage->filtered, 0, sizeof stage->filtered);
-        if (j + 1 < s->nodes && j + 1 < MHE_HORIZON) mhe_gather_later(stage, &s->node[j + 1].spread);
+        if (j + 1 < s->nodes && j + 1 < MHE_HORIZON) mhe_gather_later(stage, mhe_stage_at(e, j + 1), &mhe_node_at(s, j + 1)->spread);
         for (int r = 0; r < MHE_FIXED_ROWS(stage); ++r) {
             mhe_real row[MHE_NZ];
             mhe_scale(row, 1 / mhe_sqrt(stage->row[r].variance), stage->row[r].gradient);
@@ -73,22 +73,23 @@ MHE_RARE static void mhe_smooth(mhe_estimator *e) {
         }
     }
     for (int j = 0; s->has_covariance && j < s->nodes; ++j) {
-        mhe_stage *stage = &e->work.stage[j];
-        mhe_factor spread = s->node[j].spread;
+        mhe_stage *stage = mhe_stage_at(e, j), *before = mhe_stage_at(e, j - (j > 0));
+        mhe_factor spread = mhe_node_at(s, j)->spread;
         for (int i = 0; i < MHE_NZ; ++i) {
             mhe_row row = {.variance = 1};
             mhe_copy(row.gradient, MHE_LATER_ROW(stage, i));
             mhe_factor_observe(&spread, &row);
             for (int k = 0; j > 0 && k < MHE_NZ; ++k) {
-                mhe_real *column = stage[-1].transition.column[k];
+                mhe_real *column = before->transition.column[k];
                 mhe_add(column, -mhe_dot(row.gradient, column), row.gain);
             }
         }
-        if (j > 0) mhe_factor_predict(&spread, &stage[-1].filtered, &stage[-1].transition, &spread);
+        if (j > 0) mhe_factor_predict(&spread, &before->filtered, &before->transition, &spread);
         else if (MHE_N_FREE) mhe_invert_rows(stage, &spread);
         stage->filtered = spread;
     }
     if (MHE_SHARES_NOISE && s->has_covariance) mhe_widen_like(e, &newest);
+    mhe_forget(e);
 }
 
 /* The adaptive policy has waited so long that the history is about to lose the window's first sample. The next
@@ -96,9 +97,9 @@ MHE_RARE static void mhe_smooth(mhe_estimator *e) {
 MHE_RARE void mhe_window_retire(mhe_estimator *e) {
     mhe_smooth(e);
     for (int j = 0; j < e->state.nodes; ++j) {
-        mhe_node *node = &e->state.node[j];
-        node->spread = e->work.stage[j].filtered;
-        memcpy(node->fitted, e->work.stage[j].fitted, sizeof e->work.stage[j].fitted);
+        mhe_node *node = mhe_node_at(&e->state, j);
+        node->spread = mhe_stage_at(e, j)->filtered;
+        memcpy(node->fitted, mhe_stage_at(e, j)->fitted, sizeof mhe_stage_at(e, j)->fitted);
         mhe_derive(mhe_node_sample(&e->state, j), node->z, e->state.has_covariance ? &node->spread : NULL,
                    node->fitted + MHE_N_OUTPUTS, node->fitted + MHE_N_OUTPUTS + MHE_N_DERIVED);
     }
@@ -110,8 +111,8 @@ MHE_RARE int mhe_window(mhe_estimator *estimator, mhe_result *nodes) {
     if (s->nodes == 0 || (!s->retired && mhe_window_reach(s) >= MHE_HISTORY)) return 0;
     if (!s->retired) mhe_smooth(estimator);
     for (int j = 0; j < s->nodes; ++j) {
-        const mhe_node *node = &s->node[j];
-        const mhe_stage *stage = &estimator->work.stage[j];
+        const mhe_node *node = mhe_node_at(s, j);
+        const mhe_stage *stage = mhe_stage_at(estimator, j);
         const mhe_factor *spread = !s->has_covariance ? NULL : s->retired ? &node->spread : &stage->filtered;
         mhe_result_clear(&nodes[j], node->t);
         memcpy(nodes[j].predicted, s->retired ? node->fitted : stage->fitted, sizeof stage->fitted);

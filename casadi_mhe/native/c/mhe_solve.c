@@ -22,14 +22,14 @@
 
 /* Start a node from an estimate, with directly measured states at their readings. */
 void mhe_start_node(mhe_state *s, int index, const mhe_real *estimate) {
-    mhe_node *node = &s->node[index];
+    mhe_node *node = mhe_node_at(s, index);
     for (int i = 0; i < MHE_N_FILTER_STATES; ++i)
         mhe_point_set(node->z, MHE_NE + i, s->history[node->slot].filter[i]);
     for (int i = 0; i < MHE_NE; ++i) {
         const int output = mhe_shape.measured_by[i];
         mhe_real value = output >= 0 ? node->target[output] : NAN;
         if (output >= 0 && mhe_period(output) > 0) { /* in the turn of the node before */
-            const mhe_real near = index > 0 ? node[-1].z[i] : estimate[i];
+            const mhe_real near = index > 0 ? mhe_node_at(s, index - 1)->z[i] : estimate[i];
             value = near + mhe_wrapped(output, value - near);
         }
         mhe_point_set(node->z, i, output < 0 || isnan(value) ? estimate[i] : value);
@@ -42,10 +42,10 @@ static void mhe_hold_if_underdetermined(mhe_estimator *e) {
     mhe_state *s = &e->state;
     int readings = MHE_N_EQUALITIES;
     for (int j = 0; j < s->nodes; ++j) /* at the first node a filtered reading only repeats the reading */
-        for (int c = 0; c < (j == 0 ? MHE_N_OUTPUTS : MHE_N_CHANNELS); ++c) readings += !isnan(s->node[j].target[c]);
+        for (int c = 0; c < (j == 0 ? MHE_N_OUTPUTS : MHE_N_CHANNELS); ++c) readings += !isnan(mhe_node_at(s, j)->target[c]);
     for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
-        const mhe_real width = MHE_HOLD_WIDTH * mhe_max(mhe_abs(s->node[0].z[i]), s->settings.hold_size[i]);
-        mhe_point_set(s->arrival, i, s->node[0].z[i]);
+        const mhe_real width = MHE_HOLD_WIDTH * mhe_max(mhe_abs(mhe_node_at(s, 0)->z[i]), s->settings.hold_size[i]);
+        mhe_point_set(s->arrival, i, mhe_node_at(s, 0)->z[i]);
         e->work.hold[i] = readings < MHE_N_ESTIMATES ? 1 / (width * width) : 0;
     }
 }
@@ -53,52 +53,61 @@ static void mhe_hold_if_underdetermined(mhe_estimator *e) {
 static mhe_real mhe_hold_cost(const mhe_estimator *e, mhe_real length) {
     mhe_real cost = 0;
     for (int i = 0; i < MHE_N_FREE; ++i) {
-        const mhe_real step = length == 0 ? 0 : length * e->work.stage[0].step[i];
-        const mhe_real offset = e->state.node[0].z[i] + step - e->state.arrival[i];
+        const mhe_real step = length == 0 ? 0 : length * mhe_stage_at(e, 0)->step[i];
+        const mhe_real offset = mhe_node_at(&e->state, 0)->z[i] + step - e->state.arrival[i];
         cost += e->work.hold[i] * offset * offset;
     }
     return cost;
 }
 
 /* The rows and the cost at the present iterate. */
-static void mhe_evaluate(mhe_estimator *e) {
+void mhe_evaluate(mhe_estimator *e, int linearises) {
     const mhe_state *s = &e->state;
     mhe_real cost = mhe_hold_cost(e, 0), disturbance_cost = 0;
     for (int j = 0; j < s->nodes; ++j) {
         mhe_real disturbance[MHE_NZ] = {0};
-        cost += mhe_measure(s, j, s->node[j].z, j + MHE_HORIZON - s->nodes, &e->work.stage[j]);
-        mhe_constrain(mhe_node_sample(s, j), s->node[j].z, &e->work.stage[j]);
-        disturbance_cost += mhe_factor_apply(&s->node[j].spread, s->node[j].pull, disturbance);
+        cost += mhe_measure_node(e, j, mhe_node_at(s, j)->z, linearises);
+        mhe_constrain(mhe_node_sample(s, j), mhe_node_at(s, j)->z, mhe_stage_at(e, j));
+        disturbance_cost += mhe_spread_apply(s, j, mhe_node_at(s, j)->pull, disturbance);
     }
+    if (linearises) mhe_outdate(e, 0);
     e->work.disturbance_cost = disturbance_cost;
     e->work.cost = cost + disturbance_cost;
 }
 
+static void mhe_set_first_origin(mhe_estimator *e) {
+    const mhe_state *s = &e->state;
+    mhe_real *origin = mhe_stage_at(e, 0)->origin;
+    mhe_point_copy(origin, MHE_N_FREE ? mhe_node_at(s, 0)->z : s->arrival);
+    for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) mhe_point_set(origin, i, s->arrival[i]);
+}
+
+/* Every stage, at the present iterate. */
 void mhe_linearise(mhe_estimator *e) {
     const mhe_state *s = &e->state;
-    mhe_stage *stage = e->work.stage;
-    mhe_point_copy(stage[0].origin, MHE_N_FREE ? s->node[0].z : s->arrival);
-    for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) mhe_point_set(stage[0].origin, i, s->arrival[i]);
+    mhe_forget(e);
+    mhe_set_first_origin(e);
     for (int j = 0; j + 1 < MHE_HORIZON && j + 1 < s->nodes;) {
         const int taken = MHE_LINEARISE_SEVERAL(e, j);
-        if (!taken) mhe_interval_linearise(s, j, s->node[j].z, stage[j + 1].origin, &stage[j].transition);
+        mhe_real *end = mhe_stage_at(e, j + 1)->origin;
+        if (!taken) mhe_interval_linearise(s, j, mhe_node_at(s, j)->z, end, &mhe_stage_at(e, j)->transition);
         j += taken ? taken : 1;
     }
-    mhe_evaluate(e);
+    mhe_evaluate(e, 1);
 }
 
 static void mhe_remember_iterate(mhe_estimator *e) {
     for (int j = 0; j < e->state.nodes; ++j) {
-        mhe_point_copy(e->work.stage[j].old_z, e->state.node[j].z);
-        mhe_copy(e->work.stage[j].old_pull, e->state.node[j].pull);
+        mhe_point_copy(mhe_stage_at(e, j)->old_z, mhe_node_at(&e->state, j)->z);
+        mhe_copy(mhe_stage_at(e, j)->old_pull, mhe_node_at(&e->state, j)->pull);
     }
 }
 
 /* Go `length` of the way along the step, from the remembered iterate. */
 static void mhe_move(mhe_estimator *e, mhe_real length) {
     for (int j = 0; j < e->state.nodes; ++j) {
-        const mhe_stage *stage = &e->work.stage[j];
-        mhe_node *node = &e->state.node[j];
+        const mhe_stage *stage = mhe_stage_at(e, j);
+        mhe_node *node = mhe_node_at(&e->state, j);
         mhe_point_copy(node->z, stage->old_z);
         mhe_point_add(node->z, length, stage->step);
         for (int i = 0; i < MHE_NZ; ++i) node->pull[i] = (1 - length) * stage->old_pull[i] + length * stage->new_pull[i];
@@ -112,11 +121,11 @@ static mhe_real mhe_gap_penalty(const mhe_estimator *e, mhe_real stake) {
     mhe_real penalty = 0, least[MHE_NZ];
     for (int i = 0; i < MHE_NZ; ++i) least[i] = stake / e->work.scale[i];
     for (int j = 0; j < e->state.nodes; ++j) {
-        const mhe_stage *stage = &e->work.stage[j];
-        const mhe_node *node = &e->state.node[j];
+        const mhe_stage *stage = mhe_stage_at(e, j);
+        const mhe_node *node = mhe_node_at(&e->state, j);
         mhe_real gap[MHE_NZ];
         mhe_point_minus(gap, stage->origin, node->z);
-        mhe_factor_apply(&node->spread, node->pull, gap);
+        mhe_spread_apply(&e->state, j, node->pull, gap);
         for (int i = 0; i < MHE_NZ; ++i)
             penalty += (3 * mhe_abs(stage->new_pull[i]) + least[i]) *
                        mhe_max(0, mhe_abs(gap[i]) - 2 * MHE_EPSILON * mhe_abs(node->z[i])); /* keeps a NaN */
@@ -128,11 +137,11 @@ static mhe_real mhe_gap_penalty(const mhe_estimator *e, mhe_real stake) {
 static mhe_real mhe_promised_decrease(const mhe_estimator *e) {
     mhe_real decrease = mhe_hold_cost(e, 0) - mhe_hold_cost(e, 1);
     for (int j = 0; j < e->state.nodes; ++j) {
-        const mhe_stage *stage = &e->work.stage[j];
-        const mhe_node *node = &e->state.node[j];
+        const mhe_stage *stage = mhe_stage_at(e, j);
+        const mhe_node *node = mhe_node_at(&e->state, j);
         mhe_real unused[MHE_NZ] = {0};
-        decrease += mhe_factor_apply(&node->spread, node->pull, unused);
-        decrease -= mhe_factor_apply(&node->spread, stage->new_pull, unused);
+        decrease += mhe_spread_apply(&e->state, j, node->pull, unused);
+        decrease -= mhe_spread_apply(&e->state, j, stage->new_pull, unused);
         for (int r = 0; r < stage->channel_rows; ++r) {
             const mhe_real change = mhe_dot(stage->row[r].gradient, stage->step);
             decrease += change * (2 * stage->row[r].target - change) / stage->row[r].variance;
@@ -151,7 +160,12 @@ static mhe_real mhe_line_search(mhe_estimator *e) {
     for (int halving = 0; halving <= MHE_HALVINGS + 1; ++halving) {
         if (halving > MHE_HALVINGS) length = 0;
         mhe_move(e, length);
-        mhe_linearise(e);
+        if (MHE_KEEPS(e)) {
+            mhe_land(e);
+            mhe_evaluate(e, 0);
+        } else {
+            mhe_linearise(e);
+        }
         if (e->work.cost + mhe_gap_penalty(e, stake) <= limit - MHE_SUFFICIENT_DECREASE * length * promised) break;
         length /= 2;
     }
@@ -164,7 +178,12 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
     mhe_work *work = &e->work;
     mhe_real previous_size = INFINITY;
     for (int iteration = 1, linearised = 0; iteration <= max_iterations; ++iteration) {
-        if (!linearised) mhe_linearise(e);
+        if (MHE_KEEPS(e)) {
+            mhe_set_first_origin(e);
+            mhe_linearise_as_needed(e);
+        } else if (!linearised) {
+            mhe_linearise(e);
+        }
         ++work->iterations;
         mhe_scale_by_size(e);
         if (iteration == 1) work->rounding = max_iterations > 1 ? mhe_row_rounding(e) : 0;
@@ -179,7 +198,7 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
         const int converged = size <= MHE_STEP_TOLERANCE(&e->state);
         if (converged || (iteration == max_iterations && size <= MHE_TRUSTED_STEP)) {
             mhe_move(e, 1);
-            mhe_evaluate(e);
+            mhe_evaluate(e, !converged && !MHE_KEEPS(e));
             const int is_damped = MHE_N_FREE && work->damping > MHE_HEAVY_DAMPING;
             work->unconverged &= is_damped;
             return !converged ? MHE_ITERATION_LIMIT : is_damped ? MHE_STALLED : MHE_CONVERGED;
@@ -204,6 +223,7 @@ mhe_status mhe_solve(mhe_estimator *e, int max_iterations) {
     if (MHE_N_FREE) mhe_hold_if_underdetermined(e);
     e->work.damping = MHE_LEAST_DAMPING;
     e->work.unconverged = 0;
+    e->work.keeps = MHE_HAS_PRIOR && max_iterations == 1 && e->state.settings.relinearise > 0;
     const mhe_status status = mhe_iterate(e, max_iterations);
     if (!(mhe_violation(e) <= MHE_INFEASIBLE)) return MHE_SOLVER_FAILED;
     return isfinite(e->work.cost) && mhe_all_finite(e->work.posterior.d, MHE_NZ) ? status : MHE_SOLVER_FAILED;

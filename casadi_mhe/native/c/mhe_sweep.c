@@ -5,25 +5,39 @@
 
 #define MHE_IS_UNCERTAIN (MHE_HAS_PRIOR || MHE_IS_DISTURBED)
 
+/* From the first stage that is out of date. */
 void mhe_sweep_factorise(mhe_estimator *e) {
     const mhe_state *s = &e->state;
-    mhe_matrix *response = &e->work.free_response;
-    if (MHE_N_FREE) mhe_identity(response);
-    for (int j = 0; j < s->nodes; ++j) {
-        mhe_stage *stage = &e->work.stage[j];
-        if (j == 0 || !MHE_IS_UNCERTAIN) stage->filtered = s->node[j].spread;
-        else mhe_factor_predict(&stage->filtered, &stage[-1].filtered, &stage[-1].transition, &s->node[j].spread);
+    mhe_work *work = &e->work;
+    mhe_matrix *response = &work->free_response;
+    if (MHE_N_FREE) {
+        mhe_outdate(e, 0);
+        mhe_identity(response);
+    }
+    for (int j = work->factorised; j < s->nodes; ++j, work->has_predicted = 0) {
+        mhe_stage *stage = mhe_stage_at(e, j);
+        const mhe_stage *before = mhe_stage_at(e, j - (j > 0));
+        if (j == 0 || !MHE_IS_UNCERTAIN) {
+            stage->filtered = mhe_node_at(s, j)->spread;
+        } else if (work->has_predicted) {
+            stage->filtered = stage->predicted;
+        } else {
+            mhe_factor_predict(&stage->filtered, &before->filtered, &before->transition, &mhe_node_at(s, j)->spread);
+            if (work->keeps) stage->predicted = stage->filtered;
+        }
         for (int k = 0; j > 0 && k < MHE_N_FREE; ++k)
-            mhe_multiply(response->column[k], &stage[-1].transition, response->column[k]);
+            mhe_multiply(response->column[k], &before->transition, response->column[k]);
         for (int r = 0; r < stage->rows; ++r) {
             mhe_row *row = &stage->row[r];
             mhe_factor_observe(&stage->filtered, row);
+            row->factorised_variance = row->variance;
             for (int k = 0; k < MHE_N_FREE; ++k) {
                 row->sensitivity[k] = mhe_dot(row->gradient, response->column[k]);
                 mhe_add(response->column[k], -row->sensitivity[k], row->gain);
             }
         }
     }
+    work->factorised = s->nodes;
 }
 
 /* Leave each stage's filtered mean in its step, given the step of the free unknowns. */
@@ -31,10 +45,10 @@ static void mhe_sweep_forward(mhe_estimator *e, const mhe_real *free_step) {
     mhe_real mean[MHE_NZ];
     mhe_copy(mean, free_step);
     for (int j = 0; j < e->state.nodes; ++j) {
-        mhe_stage *stage = &e->work.stage[j];
-        if (j > 0) mhe_multiply(mean, &stage[-1].transition, mean);
+        mhe_stage *stage = mhe_stage_at(e, j);
+        if (j > 0) mhe_multiply(mean, &mhe_stage_at(e, j - 1)->transition, mean);
         mhe_real gap[MHE_NZ];
-        mhe_point_minus(gap, stage->origin, e->state.node[j].z);
+        mhe_point_minus(gap, stage->origin, mhe_node_at(&e->state, j)->z);
         mhe_add(mean, 1, gap);
         for (int r = 0; r < stage->rows; ++r) {
             mhe_row *row = &stage->row[r];
@@ -49,9 +63,9 @@ static void mhe_sweep_forward(mhe_estimator *e, const mhe_real *free_step) {
 static void mhe_sweep_backward(mhe_estimator *e) {
     mhe_real pull[MHE_NZ] = {0};
     for (int j = e->state.nodes - 1; j >= 0; --j) {
-        mhe_stage *stage = &e->work.stage[j];
+        mhe_stage *stage = mhe_stage_at(e, j);
         if (j < e->state.nodes - 1) {
-            for (int k = 0; k < MHE_NZ; ++k) pull[k] = mhe_dot(stage->transition.column[k], stage[1].new_pull);
+            mhe_multiply_transposed(pull, &stage->transition, mhe_stage_at(e, j + 1)->new_pull, 0);
             if (MHE_IS_UNCERTAIN) mhe_factor_apply(&stage->filtered, pull, stage->step);
         }
         for (int r = stage->rows - 1; r >= 0; --r) {
@@ -67,7 +81,7 @@ static void mhe_sweep_backward(mhe_estimator *e) {
 void mhe_sweep_solve(mhe_estimator *e, int keep_posterior) {
     mhe_real free_step[MHE_NZ] = {0};
     if (keep_posterior) {
-        e->work.posterior = e->work.stage[e->state.nodes - 1].filtered;
+        e->work.posterior = mhe_stage_at(e, e->state.nodes - 1)->filtered;
         e->work.determined = 1;
     }
     if (MHE_N_FREE) {

@@ -33,6 +33,11 @@
 #define MHE_N_INEQUALITIES (MHE_N_CONSTRAINTS - MHE_N_EQUALITIES)
 #define MHE_N_SIDES (MHE_N_BOUNDS + MHE_N_INEQUALITIES)
 
+/* A build that allocates the estimator itself may align the solver's scratch. */
+#ifndef MHE_WORK_ALIGNED
+#define MHE_WORK_ALIGNED
+#endif
+
 /* The numbers that are the same for every sample. None of them is compiled in. */
 typedef struct {
     double dt;
@@ -42,7 +47,7 @@ typedef struct {
     mhe_real correlation[MHE_ROOM(MHE_N_WEIGHTS * MHE_N_OUTPUTS * MHE_N_OUTPUTS)];
     mhe_real filter_start[MHE_ROOM(MHE_N_FILTER_STATES)];
     mhe_real draw[MHE_ROOM(MHE_STARTS * MHE_NE)];
-    mhe_real tolerance, huber, min_richness, min_residual;
+    mhe_real tolerance, relinearise, huber, min_richness, min_residual;
     int32_t starts_at_reading[MHE_NE];
     int32_t richness_is_default, residual_is_default; /* a default counts each output in its own std */
     int32_t max_iterations, warm_start, patience;
@@ -82,6 +87,7 @@ typedef struct {
     int32_t samples; /* since the node before */
     mhe_real z[MHE_NP];
     mhe_real expected[MHE_NP], first[MHE_NP]; /* z when the node was the newest: before its readings, and after */
+    mhe_real linear_at[MHE_NP], sensed_at[MHE_NP]; /* where its path and its rows are linearised: see mhe_keep.c */
     mhe_real pull[MHE_NZ];
     mhe_factor spread;
     mhe_real target[MHE_N_CHANNELS]; /* readings, then filtered readings */
@@ -109,7 +115,7 @@ typedef struct {
     mhe_settings settings;
     mhe_real values[MHE_N_VALUES];   /* for the next sample */
     mhe_sample history[MHE_HISTORY]; /* a ring */
-    mhe_node node[MHE_HORIZON + 1];
+    mhe_node node[MHE_HORIZON + 1];  /* another */
     mhe_belief live;                             /* at the newest sample */
     mhe_belief checkpoint[MHE_ADAPTIVE ? 2 : 1]; /* earlier values of live, newer first */
     mhe_real arrival[MHE_NP];
@@ -121,7 +127,7 @@ typedef struct {
     mhe_real arrival_bend[MHE_NZ], live_bend[MHE_NZ]; /* see mhe_bend.c */
     mhe_real buffer_richness, buffer_squares, whitened_richness, whitened_squares, misfit;
     int32_t newest; /* slot of the newest sample, or -1 */
-    int32_t nodes, since_node, checkpoint_age, checkpoint_gap;
+    int32_t first_node, nodes, since_node, checkpoint_age, checkpoint_gap;
     int32_t started, has_covariance;
     int32_t status, retired; /* of the window: its last solve's, and whether its samples have left the history */
     int32_t failures, disagreements, patience, trust;
@@ -131,8 +137,9 @@ typedef struct {
 
 /* A linearised scalar observation of the step dz: gradient' dz = target, give or take the variance. */
 typedef struct {
-    mhe_real gradient[MHE_NZ], target, variance;
-    mhe_real gain[MHE_NZ], precision, innovation, dual;
+    MHE_WORK_ALIGNED mhe_real gradient[MHE_NZ];
+    mhe_real gain[MHE_NZ], target, variance, precision, innovation, dual;
+    mhe_real first_target, factorised_variance; /* when the gradient was taken, and when the gain was */
     mhe_real sensitivity[MHE_ROOM(MHE_N_FREE)]; /* of its prediction to the free unknowns */
     int channel;
 } mhe_row;
@@ -144,25 +151,30 @@ typedef struct {
 
 /* The solver's scratch for one node. */
 typedef struct {
-    mhe_matrix transition; /* to the next node */
-    mhe_real origin[MHE_NP], fitted[MHE_N_OUTPUTS];
-    mhe_row row[MHE_N_CHANNELS + MHE_N_SIDES + MHE_N_CONSTRAINTS]; /* the last keep the inequalities */
-    int output_rows, channel_rows, rows; /* rows are outputs, then filtered outputs, equalities and bounds */
+    MHE_WORK_ALIGNED mhe_matrix transition; /* to the next node */
     mhe_factor filtered;
+    mhe_real origin[MHE_NP], landing[MHE_NP]; /* from the node before; and at the next, from where it is linearised */
+    mhe_row row[MHE_N_CHANNELS + MHE_N_SIDES + MHE_N_CONSTRAINTS]; /* the last keep the inequalities */
     mhe_real step[MHE_NZ], new_pull[MHE_NZ];
     mhe_real old_z[MHE_NP], old_pull[MHE_NZ];
+    mhe_real fitted[MHE_N_OUTPUTS];
+    int output_rows, channel_rows, rows; /* rows are outputs, then filtered outputs, equalities and bounds */
     mhe_side side[MHE_ROOM(MHE_N_SIDES)];
     mhe_real best_z[MHE_STARTS + MHE_N_BOUNDS ? MHE_NP : 1], best_pull[MHE_STARTS + MHE_N_BOUNDS ? MHE_NZ : 1];
+    mhe_factor predicted; /* before its rows */
 } mhe_stage;
 
 typedef struct {
-    mhe_stage stage[MHE_HORIZON > 1 ? MHE_HORIZON : 2]; /* the arrival cost borrows two */
+    mhe_stage stage[MHE_HORIZON > 1 ? MHE_HORIZON : 2]; /* a ring */
     mhe_factor posterior; /* of the newest node, without the bounds */
     mhe_matrix free_response; /* of the newest node's filtered mean to the free unknowns */
     mhe_real size[MHE_NZ], range[MHE_NZ], scale[MHE_NZ], grain[MHE_NZ], noise, rounding; /* see mhe_scale.c */
     mhe_real hold[MHE_NE];
     mhe_real damping, cost, disturbance_cost;
-    int determined, iterations, unconverged;
+    int determined, iterations, unconverged, first_stage, keeps;
+    /* How many stages, from the first, have their path and their rows as the nodes say, and gains that fit them;
+     * and whether the next has its predicted covariance. */
+    int linearised, sensed, factorised, has_predicted;
 } mhe_work;
 
 typedef struct {
