@@ -10,15 +10,15 @@ from pathlib import Path
 from benchmarks import race, scaling
 from benchmarks.cases import PROBLEMS, Case
 
-from casadi_mhe.native.lanes import lane_kernels
 from casadi_mhe.reporting import canvas
 from casadi_mhe.reporting.tables import duration, format_table
 from casadi_mhe.support.files import write_text
 
 RATIOS = {  # slower over faster
     "acados RTI / ours": (race.ACADOS_RTI, race.RTI),
-    "ours / floor": (race.RTI, race.FLOOR),
-    "ours / floor, four at a time": (race.RTI, race.VECTOR_FLOOR),
+    "acados RTI / relinearise=0": (race.ACADOS_RTI, race.RTI_AFRESH),
+    "ours / EKF": (race.RTI, race.EKF),
+    "relinearise=0 / EKF": (race.RTI_AFRESH, race.EKF),
     "acados SQP / ours converged": (race.ACADOS_SQP, race.CONVERGED),
     "do-mpc / ours RTI": (race.DO_MPC, race.RTI_STEP),
     "do-mpc / ours IPOPT": (race.DO_MPC, race.IPOPT_STEP),
@@ -33,6 +33,7 @@ def report(results: Results) -> str:
             name,
             duration(item.median),
             duration(item.p99),
+            duration(item.worst),
             duration(item.setup_time),
             item.peak_mib,
             item.error,
@@ -51,15 +52,15 @@ def report(results: Results) -> str:
         )
         for problem, entries in results.items()
     ]
-    header = ["problem", "contender", "median", "p99", "set-up", "peak MiB", "RMS error", "version and choice"]
+    header = ["problem", "contender", "median", "p99", "worst", "set-up", "peak MiB", "RMS error", "version and choice"]
     return f"{format_table(header, rows)}\n\n{format_table(['problem', *RATIOS], ratios)}"
 
 
 def plot(results: Results, path: Path) -> None:
     figure, (axis,) = canvas.panels(1, height=4, xlabel="median step time in microseconds")
-    for index, name in enumerate(name for name in race.CONTENDERS if name != race.VECTOR_FLOOR):
+    for index, name in enumerate(race.CONTENDERS):
         points = [(1e6 * entries[name].median, problem) for problem, entries in results.items() if name in entries]
-        marker = "|" if name == race.FLOOR else "osD^"[index % 4]
+        marker = "|" if name == race.EKF else "osD^"[index % 4]
         face = {} if name.startswith("ours") else {"markerfacecolor": "none", "markeredgewidth": 1.5}
         if points:
             axis.plot(
@@ -101,7 +102,7 @@ def main() -> None:
         )
         results[name] = race.race(
             name,
-            [item for item in contenders if item != race.VECTOR_FLOOR or "flow" in lane_kernels(case.plan)],
+            contenders,
             options.rounds,
             options.acados and str(options.acados.resolve()),
         )

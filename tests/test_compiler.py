@@ -148,3 +148,10 @@ def test_with_no_home_to_write_to_the_cache_is_a_private_temporary_folder(tmp_pa
     assert folder == cache_folder()
     assert folder.is_relative_to(tempfile.gettempdir())
     assert sys.platform == "win32" or folder.stat().st_mode & 0o777 == 0o700
+
+
+def test_a_long_build_shows_its_progress_in_a_notebook(compiler, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(toolchain, "PATIENCE", 0)
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    toolchain.build(toolchain.find_compiler(), {"a.c": "int a;"}, {"a.c": []}, tmp_path / "a.so")
+    assert "Compiling the estimator, once: 0 of 2 parts" in capsys.readouterr().err

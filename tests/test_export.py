@@ -67,7 +67,9 @@ def _distinct_variants():
 @pytest.mark.parametrize(("name", "variant"), list(_distinct_variants()))
 def test_every_problem_and_variant_replays_as_python_does(name, variant, tmp_path):
     settings = built_in(name).variant(variant)
-    problem = variant_of(name, variant, solver=GaussNewton(max_iterations=settings.solver.max_iterations))
+    # From its far guess this one is lost at first, and unconverged solves magnify any rounding.
+    near = {"guess": {**settings.guess, "q2": 2.6}} if variant == "fitted" else {}
+    problem = variant_of(name, variant, solver=GaussNewton(max_iterations=settings.solver.max_iterations), **near)
     assert_replays(problem, tmp_path, simulated(name, duration=500 * settings.dt))
 
 

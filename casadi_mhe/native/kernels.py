@@ -14,7 +14,7 @@ _LIBM = (
     "sin|cos|tan|asin|acos|atan|atan2|sinh|cosh|tanh|asinh|acosh|atanh|exp|expm1|log|log1p|pow|sqrt|hypot|"
     "fabs|floor|ceil|fmod|remainder|fmin|fmax|copysign|erf"
 )
-_LARGEST_WRITTEN_OUT = 5_000  # operations in the rates, times the unknowns
+_LARGE, _LARGEST_WRITTEN_OUT = 4_000, 10_000  # operations in the rates, times the unknowns
 _MOST_ZEROS = 200  # of a Jacobian, each written by a statement of its own
 _NOT_EMBEDDABLE = {
     ca.OP_PRINTME: "printme, which prints",
@@ -23,20 +23,27 @@ _NOT_EMBEDDABLE = {
 _ROOT_FINDERS = ("Newton", "KinsolInterface", "ImplicitToNlp", "Bisection")  # all but "fast_newton", which can become C
 
 
-def is_large(stage: Stage, single: bool = False) -> bool:
-    """Whether mhe_rk4.c puts the step and its Jacobian together."""
-    size = stage.rates.n_instructions() * stage.rates.numel_in(0) if stage.is_rk4 and not single else 0
-    return size > _LARGEST_WRITTEN_OUT and stage.slopes.nnz_out(0) > 0
+def has_slopes(stage: Stage, single: bool = False) -> bool:
+    """Whether the model is so large that mhe_rk4.c gets its rates and their slopes."""
+    return _size(stage, single) > _LARGE and stage.slopes.nnz_out(0) > 0
+
+
+def chains_slopes(stage: Stage, single: bool = False) -> bool:
+    """Whether mhe_rk4.c also puts the step and its Jacobian together."""
+    return _size(stage, single) > _LARGEST_WRITTEN_OUT and has_slopes(stage, single)
+
+
+def _size(stage: Stage, single: bool) -> int:
+    return stage.rates.n_instructions() * stage.rates.numel_in(0) if stage.is_rk4 and not single else 0
 
 
 def model_sources(stage: Stage, single: bool) -> dict[str, str]:
     """In single precision, a second file has the kernels that need double: for the time, or to solve an equation."""
-    if is_large(stage, single):
-        kernels = {"rates": stage.rates, "slopes": stage.slopes}
-    elif single:
-        kernels = {"flow": stage.increment_kernel, "step": stage.increment}
-    else:
-        kernels = {"flow": stage.flow_kernel, "step": stage.flow}
+    kernels = {"rates": stage.rates, "slopes": stage.slopes} if has_slopes(stage, single) else {}
+    if single:
+        kernels |= {"flow": stage.increment_kernel, "step": stage.increment}
+    elif not chains_slopes(stage):
+        kernels |= {"flow": stage.flow_kernel, "step": stage.flow}
     kernels |= {
         "sense": stage.sense_kernel,
         "channels": stage.sense,

@@ -8,14 +8,16 @@ import casadi as ca
 
 from ..core.plan import Plan
 from . import ctext
-from .kernels import is_large
+from .kernels import chains_slopes
 
 _LONGEST = 5_000  # operations in a kernel; more would take too long to compile
 _SHORTEST = 250  # in an interval; with fewer, gathering the Jacobians costs what it saves
-_LIBM = {"tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log1p", "sqrt", "fabs", "floor"}
+_LIBM = {"tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "log", "log1p", "sqrt", "fabs", "floor"}
 _FORMS = {
     **{getattr(ca, f"OP_{name.upper()}"): f"EACH({name}, {{0}})" for name in _LIBM},
     **{getattr(ca, f"OP_{name.upper()}"): f"PAIRS({name}, {{0}}, {{1}})" for name in ("atan2", "pow", "fmin", "fmax")},
+    ca.OP_EXP: "ONCE(exp, {0})",
+    ca.OP_EXPM1: "ONCE(expm1, {0})",
     ca.OP_CONSTPOW: "PAIRS(pow, {0}, {1})",
     ca.OP_ADD: "{0} + {1}",
     ca.OP_SUB: "{0} - {1}",
@@ -25,10 +27,10 @@ _FORMS = {
     ca.OP_SQ: "{0} * {0}",
     ca.OP_TWICE: "2. * {0}",
     ca.OP_INV: "1. / {0}",
-    ca.OP_LT: "WHERE({0} < {1}, ALL(1.))",
-    ca.OP_LE: "WHERE({0} <= {1}, ALL(1.))",
-    ca.OP_EQ: "WHERE({0} == {1}, ALL(1.))",
-    ca.OP_NOT: "WHERE({0} == 0, ALL(1.))",
+    ca.OP_LT: "WHERE({0} < {1}, host_all(1.))",
+    ca.OP_LE: "WHERE({0} <= {1}, host_all(1.))",
+    ca.OP_EQ: "WHERE({0} == {1}, host_all(1.))",
+    ca.OP_NOT: "WHERE({0} == 0, host_all(1.))",
     ca.OP_IF_ELSE_ZERO: "WHERE({0} != 0, {1})",
 }
 _TRIGONOMETRY = {ca.OP_SIN: "sin", ca.OP_COS: "cos"}
@@ -43,7 +45,10 @@ def lane_kernels(plan: Plan) -> dict[str, str]:
     found = {name: _function(name, kernel) for name, kernel in kernels.items()}
     if not all(found.values()):
         return {}
-    if not is_large(stage) and stage.flow_kernel.n_instructions() * settings.stride * settings.substeps >= _SHORTEST:
+    if (
+        not chains_slopes(stage)
+        and stage.flow_kernel.n_instructions() * settings.stride * settings.substeps >= _SHORTEST
+    ):
         found["flow"] = _function("flow", stage.flow_kernel)
     return {name: text for name, text in found.items() if text}
 
@@ -76,7 +81,7 @@ def _statement(kernel: ca.Function, index: int, angles: dict[int, str]) -> str:
     if operation == ca.OP_INPUT:
         value = f"in{sources[0]}[{sources[1]}]"
     elif operation == ca.OP_CONST:
-        value = f"ALL({ctext.real(kernel.instruction_constant(index))})"
+        value = f"host_all({ctext.real(kernel.instruction_constant(index))})"
     elif operation in _TRIGONOMETRY:
         if sources[0] not in angles:
             angles[sources[0]] = f"angle{index}"

@@ -13,7 +13,7 @@ from ..core.signals import TIME_PARTS
 from ..support import limits
 from ..support.errors import InputError
 from . import ctext
-from .kernels import is_large, model_sources
+from .kernels import chains_slopes, has_slopes, model_sources
 from .state import leaves, settings_record
 
 
@@ -53,7 +53,8 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
         "N_NUMERICS": len(plan.values.numerics) + len(plan.values.typical),
         "N_CONSTRAINTS": plan.n_constraints,
         "N_EQUALITIES": plan.n_equalities,
-        "N_SLOPES": plan.stage.slopes.nnz_out(0) if is_large(plan.stage, single) else 0,
+        "N_SLOPES": plan.stage.slopes.nnz_out(0) if has_slopes(plan.stage, single) else 0,
+        "CHAINS_SLOPES": chains_slopes(plan.stage, single),
         "N_KNOWN": plan.stage.n_known,
         "N_FILTER_STATES": plan.n_filter_states,
         "N_CHANNELS": plan.n_channels,
@@ -109,7 +110,7 @@ def _tables(plan: Plan, single: bool, with_values: bool) -> str:
         "channel_output": ctext.array(plan.channel_output),
         "bound": ctext.array(f"{{{index}, {sign}}}" for index, sign in plan.sides + plan.slots.constraints or [(0, 0)]),
     }
-    if is_large(plan.stage, single):
+    if has_slopes(plan.stage, single):
         pattern = plan.stage.slopes.sparsity_out(0)
         structure |= {"slope_start": ctext.array(pattern.colind()), "slope_row": ctext.array(pattern.row())}
     if plan.signals.noisy:

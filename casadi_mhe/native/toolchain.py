@@ -13,13 +13,15 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..support.errors import CompilerError
 
+PATIENCE = 4.0  # seconds of building before it shows its progress
 ZIG = [sys.executable, "-m", "ziglang", "cc"]
 # With no fused multiply-add, the arithmetic rounds as in a plain build of the export.
 FLAGS = ("-std=c99", "-O2", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off")
@@ -97,11 +99,24 @@ def build(
         (library.parent / name).write_text(text, encoding="utf-8")
     start = [*compiler, *FLAGS, *_position_independent(system)]
     commands = [[*start, *extra, "-c", name, "-o", f"{name}.o"] for name, extra in units.items()]
-    with ThreadPoolExecutor() as pool:
-        list(pool.map(functools.partial(_run, folder=library.parent), commands))
     # Zig would spend half a minute on building a run-time library that nothing here calls.
     lean = ["-rtlib=none"] if "ziglang" in compiler and system == "linux" else []
-    _run([*compiler, "-shared", *lean, *(f"{name}.o" for name in units), "-lm", "-o", library.name], library.parent)
+    link = [*compiler, "-shared", *lean, *(f"{name}.o" for name in units), "-lm", "-o", library.name]
+    with ThreadPoolExecutor() as pool, _progress_bar(len(commands) + 1) as bar:
+        for group in (commands, [link]):
+            pending = {pool.submit(_run, command, library.parent) for command in group}
+            while pending:
+                done, pending = wait(pending, timeout=0.5)
+                bar.update(len([future.result() for future in done]))
+
+
+def _progress_bar(total: int) -> Any:
+    """It shows only in a terminal or a notebook, and only once the build has been long."""
+    from tqdm import tqdm
+
+    form = "Compiling the estimator, once: {n} of {total} parts after {elapsed}"
+    hidden = False if "ipykernel" in sys.modules else None
+    return tqdm(total=total, bar_format=form, delay=PATIENCE, miniters=0, leave=False, disable=hidden)
 
 
 def _run(command: list[str], folder: Path) -> None:

@@ -6,6 +6,7 @@ It gets the same arrival update as ours, done here in Python and not timed.
 from __future__ import annotations
 
 import ctypes
+import itertools
 import os
 import sys
 import time
@@ -17,6 +18,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .cases import Case, Pass
+
+_IMPLICIT = [(1, 1), (1, 3), (2, 1), (2, 3), (3, 3)]  # stages and Newton steps, in one step an interval
 
 
 def load(folder: str) -> str:
@@ -41,12 +44,14 @@ def fastest(case: Case, method: str) -> tuple[Pass, float, str]:
     choices += (
         [("FULL_CONDENSING_HPIPM", span), ("FULL_CONDENSING_QPOASES", span)] if case.plan.n_estimates <= 16 else []
     )
-    for index, (qp_solver, blocks) in enumerate(choices):
+    integrators = _IMPLICIT if case.plan.integrator else [None]
+    for index, ((qp_solver, blocks), integrator) in enumerate(itertools.product(choices, integrators)):
         start = time.perf_counter()
-        one_pass = _one_pass(case, _build(case, f"window{index}", method, qp_solver, blocks))
+        one_pass = _one_pass(case, _build(case, f"window{index}", method, qp_solver, blocks, integrator))
         setup_time = time.perf_counter() - start
         passes = [one_pass() for _ in range(2)]
         name = qp_solver + (f", {blocks} blocks" if qp_solver.startswith("PARTIAL") else "")
+        name += "; IRK with {} stages and {} Newton steps".format(*integrator) if integrator else ""
         trials.append(
             (min(np.median(times) for times, _ in passes), case.error(passes[0][1]), one_pass, setup_time, name)
         )
@@ -54,16 +59,19 @@ def fastest(case: Case, method: str) -> tuple[Pass, float, str]:
     return min((trial for trial in trials if trial[1] <= 1.05 * least_error), key=lambda trial: trial[0])[2:]
 
 
-def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int) -> Any:
+def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int, integrator: tuple[int, int] | None) -> Any:
     from acados.acados_template import AcadosOcp, AcadosOcpSolver
 
     plan, ocp = case.plan, AcadosOcp()
     size, noisy, outputs = plan.n_estimates, np.flatnonzero(plan.process_std), plan.n_outputs
     z, w = ca.SX.sym("z", size), ca.SX.sym("w", len(noisy))
     ocp.model.name, ocp.model.x, ocp.model.u = name, z, w
-    ocp.model.disc_dyn_expr = ca.cse(case.next_state(z)) + ca.mtimes(
-        ca.sparsify(ca.DM(np.diag(plan.process_std)[:, noisy])), w
-    )
+    noise = ca.mtimes(ca.sparsify(ca.DM(np.diag(plan.process_std)[:, noisy])), w)
+    if integrator:  # over a dt of 1, as a rate
+        ocp.model.xdot = ca.SX.sym("rates", size)
+        ocp.model.f_impl_expr = ocp.model.xdot - case.rates(z) - noise
+    else:
+        ocp.model.disc_dyn_expr = ca.cse(case.next_state(z)) + noise
     ocp.dims.N, ocp.code_export_directory = plan.span, os.path.abspath(name)
 
     # A stage's residuals are (y, w), and the first has the arrival cost too. acados scales them by the time step.
@@ -83,6 +91,9 @@ def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int) -> A
     options.tf, options.integrator_type, options.hessian_approx = float(plan.span), "DISCRETE", "GAUSS_NEWTON"
     options.nlp_solver_type, options.qp_solver, options.qp_solver_cond_N = method, qp_solver, blocks
     options.hpipm_mode, options.qp_solver_warm_start = "SPEED", int("QPOASES" in qp_solver)
+    if integrator:
+        options.integrator_type, options.collocation_type = "IRK", "GAUSS_RADAU_IIA"
+        options.sim_method_num_stages, options.sim_method_newton_iter = integrator
     options.ext_fun_compile_flags = "-O2 -march=native"
     return AcadosOcpSolver(ocp, json_file=f"{name}.json", verbose=False)
 

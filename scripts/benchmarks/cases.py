@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_mhe import Estimator, GaussNewton, Log, Model, Problem, Scenario, Settings, load_problem, simulate
+from casadi_mhe import Estimator, GaussNewton, Log, Model, Problem, Radau, Scenario, Settings, load_problem, simulate
 from casadi_mhe.core.plan import Plan
 
 
@@ -36,6 +36,27 @@ def spring_chain(states: int) -> Problem:
     return Problem(model, settings, scenario=Scenario(duration=15.0, initial=initial, process_std=noise))
 
 
+def robertson() -> Problem:
+    """Stiff kinetics, with the radical b in units of 1e-4. The truth is integrated more finely than this."""
+
+    def dynamics(x: Any, u: Any, p: Any) -> dict[str, Any]:
+        decay, growth = 0.04 * x.a - x.b * x.c, 0.3 * x.b**2
+        return {"a": -decay, "b": 1e4 * (decay - growth), "c": growth}
+
+    model = Model(states=["a", "b", "c"], dynamics=dynamics, outputs=lambda x, u, p: {"a": x.a})
+    noise, initial = {"a": 5e-4, "c": 5e-4}, {"a": 1.0, "b": 0.0, "c": 0.0}
+    settings = Settings(
+        dt=1.0,
+        horizon=21,
+        integrator=Radau(tolerance=1e-2),
+        guess=initial,
+        prior_std={"a": 0.02, "b": 1e-3, "c": 1e-3},
+        process_std=noise,
+        measurement_std=2e-3,
+    )
+    return Problem(model, settings, scenario=Scenario(duration=300.0, initial=initial, process_std=noise))
+
+
 def built_in(name: str, intervals: int, **scenario: Any) -> Problem:
     """The truth is disturbed as the settings say."""
     problem = load_problem(name)
@@ -50,7 +71,8 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "reactor": lambda: built_in("batch_reactor", 10, duration=30.0),
     # With its reactant used up, the reactor's estimate stays on the bound.
     "spent_reactor": lambda: built_in("batch_reactor", 10, duration=30.0, initial={"PA": 0.0, "PB": 2.5}),
-    **{f"chain_{states}": (lambda states=states: spring_chain(states)) for states in (8, 16, 32)},
+    **{f"chain_{states}": (lambda states=states: spring_chain(states)) for states in (8, 16, 32, 64)},
+    "robertson": robertson,
 }
 
 
@@ -70,7 +92,8 @@ class Case:
     @classmethod
     def named(cls, name: str, max_iterations: int = 100) -> Case:
         problem = PROBLEMS[name]()
-        plan, log = Plan(problem.model, problem.settings), simulate(problem)
+        plan = Plan(problem.model, problem.settings)
+        log = simulate(replace(problem, settings=replace(plan.given, integrator=plan.integrator and Radau())))
         history = Estimator(
             problem.model, replace(problem.settings, solver=GaussNewton(max_iterations=max_iterations))
         ).run(log.y)
@@ -87,6 +110,10 @@ class Case:
         return ca.vertcat(
             self.plan.stage.flow(z, [], self.plan.known, self.plan.settings.dt), z[self.plan.n_states :, 0]
         )
+
+    def rates(self, z: ca.SX) -> ca.SX:
+        """For a peer's own implicit integrator."""
+        return self.problem.model._dynamics(z, [], [], 0)
 
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next state and its Jacobian."""

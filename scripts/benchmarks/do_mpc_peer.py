@@ -1,4 +1,4 @@
-"""do-mpc on the same RK4 step, which is faster than its collocation. The time is that of `make_step`."""
+"""do-mpc on the same RK4 step, or on a stiff model with its collocation. The time is that of `make_step`."""
 
 from __future__ import annotations
 
@@ -30,10 +30,10 @@ def most_accurate(case: Case) -> tuple[Pass, float, str]:
 
 
 def _prepare(do_mpc: Any, case: Case, arrival_covariance: np.ndarray) -> Pass:
-    plan, model = case.plan, do_mpc.model.Model("discrete", "SX")
+    plan, model = case.plan, do_mpc.model.Model("continuous" if case.plan.integrator else "discrete", "SX")
     variables = [model.set_variable("_x", f"z{index}") for index in range(plan.n_estimates)]
     z = ca.vertcat(*variables)
-    following = ca.cse(case.next_state(z))
+    following = case.rates(z) if plan.integrator else ca.cse(case.next_state(z))
     for index, std in enumerate(plan.process_std):
         model.set_rhs(f"z{index}", following[index], process_noise=bool(std))
     model.set_meas("y", ca.mtimes(ca.sparsify(ca.DM(case.output_matrix())), z), meas_noise=True)
@@ -65,7 +65,7 @@ def _prepare(do_mpc: Any, case: Case, arrival_covariance: np.ndarray) -> Pass:
         mhe.x0 = case.start[case.first]
         mhe.set_initial_guess()
         for j in range(plan.span + 1):  # as if it had just solved the window before
-            mhe.opt_x_num["_x", j, -1] = case.start[case.first - plan.span - 1 + j]
+            mhe.opt_x_num["_x", j, :] = case.start[case.first - plan.span - 1 + j]
         times, estimates = [], []
         for end[0] in range(case.first, len(case.log)):
             start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""Our estimator, and the floor beneath it."""
+"""Our estimator, and a Kalman filter on its kernels."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from casadi_mhe import Estimator
-from casadi_mhe.native.binding import host_build
+from casadi_mhe.native.binding import host_build, pointer
 from casadi_mhe.native.compiler import load_library
 from casadi_mhe.spec.solvers import Solver
 
@@ -38,19 +38,17 @@ def estimator(case: Case, solver: Solver, from_python: bool) -> Pass:
     return one_pass
 
 
-def floor(case: Case, vectors: bool = False) -> Pass:
-    """Only the window's RK4 steps and their Jacobians: the engine's own kernel, compiler and flags."""
+def ekf(case: Case) -> Pass:
+    """With the engine's own kernels, compiler and flags. It goes on from our estimate at `first`."""
     files, units = host_build(case.plan)
-    del units["host.c"]
-    files["floor.c"] = Path(__file__).with_name("floor.c").read_text()
-    library = load_library(files, {**units, "floor.c": ["-DFLOOR_HAS_LANES"] if vectors else []})
-    library.floor_seconds.restype = ctypes.c_double
-    known, dt = ctypes.c_void_p(case.plan.known.ctypes.data), ctypes.c_double(case.problem.settings.dt)
-    nodes = np.ascontiguousarray(case.start)
+    files["ekf.c"] = Path(__file__).with_name("ekf.c").read_text()
+    library = load_library(files, {"mhe_model.c": units["mhe_model.c"], "ekf.c": units["host.c"]})
+    values, y = np.array(case.plan.values.vector), case.log.y[case.first :].copy()
 
     def one_pass() -> tuple[np.ndarray, np.ndarray]:
-        windows = (nodes[end - case.plan.span :] for end in range(case.first, len(nodes)))
-        times = [library.floor_seconds(ctypes.c_void_p(window.ctypes.data), known, dt) for window in windows]
-        return np.array(times), np.full_like(nodes, np.nan)
+        results = case.start[case.first :].copy(), case.covariances[case.first :].copy(), np.empty(len(y))
+        dt = ctypes.c_double(case.plan.settings.dt)
+        library.ekf_run(pointer(values), pointer(y), len(y), dt, *map(pointer, results))
+        return results[2][1:], results[0]
 
     return one_pass

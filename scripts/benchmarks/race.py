@@ -18,17 +18,18 @@ from casadi_mhe import GaussNewton, Ipopt
 from . import acados_peer, do_mpc_peer, ours
 from .cases import Case, Pass
 
-FLOOR, VECTOR_FLOOR = "floor", "floor, four at a time"
-RTI, CONVERGED = "ours RTI, in run", "ours converged, in run"
+EKF = "EKF in C"
+RTI, RTI_AFRESH, CONVERGED = "ours RTI, in run", "ours RTI, relinearise=0", "ours converged, in run"
 RTI_STEP, IPOPT_STEP = "ours RTI, step", "ours IPOPT, step"
 ACADOS_RTI, ACADOS_SQP, DO_MPC = "acados SQP_RTI", "acados SQP", "do-mpc"
-CONTENDERS = (FLOOR, VECTOR_FLOOR, RTI, ACADOS_RTI, CONVERGED, ACADOS_SQP, RTI_STEP, IPOPT_STEP, DO_MPC)
+CONTENDERS = (EKF, RTI, RTI_AFRESH, ACADOS_RTI, CONVERGED, ACADOS_SQP, RTI_STEP, IPOPT_STEP, DO_MPC)
 
 
 @dataclass(frozen=True)
 class Result:
     median: float
     p99: float
+    worst: float  # of the steps, each at its quickest over the rounds
     setup_time: float
     peak_mib: float
     error: float
@@ -53,9 +54,10 @@ def race(problem: str, contenders: list[str], rounds: int, acados_folder: str | 
     for name, pipe in pipes.items():
         pipe.send(False)
         times = np.concatenate([times for times, _ in passes[name]])
+        worst = float(np.min([times for times, _ in passes[name]], axis=0).max())
         (setup_time, detail), error = setups[name], case.error(passes[name][0][1])
         results[name] = Result(
-            float(np.median(times)), float(np.percentile(times, 99)), setup_time, pipe.recv(), error, detail
+            float(np.median(times)), float(np.percentile(times, 99)), worst, setup_time, pipe.recv(), error, detail
         )
     return results
 
@@ -91,11 +93,14 @@ def _prepare(case: Case, name: str, acados_folder: str | None) -> tuple[Pass, fl
     if name == DO_MPC:
         return do_mpc_peer.most_accurate(case)
     start = time.perf_counter()
-    if name in (FLOOR, VECTOR_FLOOR):
-        one_pass = ours.floor(case, vectors=name == VECTOR_FLOOR)
+    if name == EKF:
+        one_pass = ours.ekf(case)
     else:
-        solver = (
-            Ipopt() if name == IPOPT_STEP else GaussNewton() if name == CONVERGED else GaussNewton(max_iterations=1)
-        )
+        solvers = {
+            IPOPT_STEP: Ipopt(),
+            CONVERGED: GaussNewton(),
+            RTI_AFRESH: GaussNewton(max_iterations=1, relinearise=0),
+        }
+        solver = solvers.get(name, GaussNewton(max_iterations=1))
         one_pass = ours.estimator(case, solver, from_python=name in (RTI_STEP, IPOPT_STEP))
     return one_pass, time.perf_counter() - start, ""

@@ -37,6 +37,7 @@ __declspec(dllimport) int __stdcall QueryPerformanceFrequency(long long *frequen
 #include "mhe_keep.c"
 #include "mhe_measure.c"
 #include "mhe_recover.c"
+#include "mhe_refine.c"
 #include "mhe_restart.c"
 #include "mhe_result.c"
 #include "mhe_rk4.c"

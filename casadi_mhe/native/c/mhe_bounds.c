@@ -23,10 +23,13 @@ static const mhe_row *mhe_linearised(const mhe_estimator *e, int j, int b) {
 }
 
 /* How far inside side b node j is: now, and after the step. */
-static mhe_real mhe_margin(const mhe_estimator *e, int j, int b) {
+static void mhe_find_margin(mhe_estimator *e, int j, int b) {
     const mhe_row *row = mhe_linearised(e, j, b);
-    return row ? -row->target : mhe_inside(mhe_node_values(&e->state, j), mhe_node_at(&e->state, j)->z, b);
+    mhe_stage_at(e, j)->side[b].margin =
+        row ? -row->target : mhe_inside(mhe_node_values(&e->state, j), mhe_node_at(&e->state, j)->z, b);
 }
+
+static mhe_real mhe_margin(const mhe_estimator *e, int j, int b) { return mhe_stage_at(e, j)->side[b].margin; }
 
 static mhe_real mhe_margin_after(const mhe_estimator *e, int j, int b) {
     const mhe_row *row = mhe_linearised(e, j, b);
@@ -171,6 +174,7 @@ MHE_RARE static int mhe_interior_point(mhe_estimator *e, mhe_real tolerance) {
 /* Replace the free step by the best one within the bounds. Returns whether there is one. */
 int mhe_bounds_enforce(mhe_estimator *e) {
     const mhe_real tolerance = mhe_min(MHE_REAL(0.01) * MHE_STEP_TOLERANCE(&e->state), MHE_INFEASIBLE);
+    MHE_EACH_SIDE(j, b) mhe_find_margin(e, j, b);
     if (mhe_is_feasible(e, tolerance)) return 1;
     const int is_met = (e->work.determined && mhe_active_set(e, tolerance)) || mhe_interior_point(e, tolerance);
     mhe_remove_bound_rows(e);

@@ -57,7 +57,15 @@ static void mhe_combine_by_columns(mhe_factor *out, mhe_matrix *columns, const m
     MHE_UNROLL_4
     for (int j = MHE_NZ - 1; j >= 0; --j) {
         mhe_real row[MHE_NZ], extra_row[MHE_NZ], share[MHE_NZ], u[MHE_NZ] = {0}, more[MHE_NZ] = {0};
+        int is_certain = j >= MHE_NE; /* as a filter state is between solves */
         for (int k = 0; k < MHE_NZ; ++k) share[k] = weight[k] * (row[k] = columns->column[k][j]);
+        for (int k = 0; j >= MHE_NE && k < MHE_NZ; ++k) is_certain &= share[k] == 0 && (k < j || extra.d[k] == 0);
+        if (is_certain) {
+            mhe_unit_tail(u, j);
+            mhe_copy(out->u.column[j], u);
+            out->d[j] = 0;
+            continue;
+        }
         mhe_blend(u, columns, share, 0, MHE_NZ, j + 1);
         for (int k = j; k < MHE_NZ; ++k) share[k] = extra.d[k] * (extra_row[k] = extra.u.column[k][j]);
         mhe_blend(more, &extra.u, share, j, MHE_NZ, j + 1);

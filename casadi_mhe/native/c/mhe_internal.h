@@ -49,6 +49,8 @@
 #define MHE_SHARES_NOISE (MHE_N_FILTER_STATES > 0 && MHE_N_WEIGHTS == 0) /* see mhe_shared.c */
 #define MHE_IS_DISTURBED (MHE_HAS_PROCESS_NOISE || MHE_N_NOISE || MHE_N_EQUALITIES)
 #define MHE_KEEPS(e) (MHE_HAS_PRIOR && (e)->work.keeps) /* see mhe_keep.c */
+#define MHE_REFINES /* see mhe_refine.c */ \
+    (MHE_N_SLOPES > 0 && MHE_HAS_PRIOR && MHE_NZ == MHE_N_ESTIMATES && !(MHE_HAS_HUBER + MHE_N_WEIGHTS + MHE_N_CONSTRAINTS))
 #define MHE_FIXED_ROWS(stage) ((stage)->channel_rows + MHE_N_EQUALITIES)
 #define MHE_INFEASIBLE MHE_BY_PRECISION(1e-3, 1e-6) /* violation, over its scale, that fails */
 /* A linearisation is good while it misses by less than this share of a state's predicted std, or of a sensor's. */
@@ -94,6 +96,8 @@ void mhe_model_flow(const mhe_real *z, const mhe_real *u, const mhe_real *values
                     mhe_real *states, mhe_real *jacobian);
 void mhe_model_step(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
                     mhe_real *states);
+void mhe_model_adjoint(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
+                       const mhe_real *vector, mhe_real *states, mhe_real *product);
 void mhe_model_rates(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
                      const mhe_real *elapsed, mhe_real *rates);
 void mhe_model_slopes(const mhe_real *z, const mhe_real *u, const mhe_real *values, const mhe_real *step,
@@ -223,7 +227,7 @@ MHE_PRIVATE void mhe_bend_arrival(mhe_state *s, const mhe_real *from);
 MHE_PRIVATE void mhe_bend_live(mhe_state *s, const mhe_belief *before);
 
 /* mhe_window.c, mhe_smooth.c, mhe_shared.c, mhe_assess.c */
-MHE_PRIVATE void mhe_spread_with_shared_noise(mhe_estimator *e, mhe_factor *spread);
+MHE_PRIVATE int mhe_spread_with_shared_noise(mhe_estimator *e, mhe_factor *spread);
 MHE_PRIVATE int mhe_window_reach(const mhe_state *s);
 MHE_PRIVATE void mhe_window_retire(mhe_estimator *e);
 MHE_PRIVATE void mhe_window_open(mhe_estimator *e, int slot, const mhe_belief *prior);
@@ -236,6 +240,17 @@ MHE_PRIVATE mhe_real mhe_misfit(const mhe_estimator *e);
 MHE_PRIVATE void mhe_assess(mhe_estimator *e);
 MHE_PRIVATE void mhe_assess_candidate(const mhe_state *s, mhe_result *result);
 MHE_PRIVATE int mhe_is_informative(const mhe_state *s, const mhe_result *result);
+
+/* mhe_refine.c */
+#if MHE_REFINES
+MHE_PRIVATE int mhe_may_refine(const mhe_estimator *e, mhe_real size, mhe_real previous_size);
+MHE_PRIVATE void mhe_refine(mhe_estimator *e);
+#define mhe_force(e, stage) ((e)->work.refines ? (stage)->force : NULL)
+#else
+#define mhe_may_refine(e, size, previous_size) 0
+#define mhe_refine(e) ((void)0)
+#define mhe_force(e, stage) ((const mhe_real *)NULL)
+#endif
 
 /* mhe_constraints.c */
 #if MHE_N_CONSTRAINTS

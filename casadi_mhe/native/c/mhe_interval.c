@@ -3,9 +3,14 @@
  * lasts for the whole interval, and is renewed at its end. */
 #include "mhe_internal.h"
 
-/* a = later * a */
+/* a = later * a. A filter state moves only filter states. */
 static void mhe_chain(mhe_matrix *a, const mhe_matrix *later) {
-    for (int k = 0; k < MHE_NZ; ++k) mhe_multiply(a->column[k], later, a->column[k]);
+    for (int k = 0; k < MHE_NE; ++k) mhe_multiply(a->column[k], later, a->column[k]);
+    for (int k = MHE_NE; k < MHE_NZ; ++k) {
+        mhe_real column[MHE_NZ];
+        mhe_blend(column, later, a->column[k], MHE_N_FILTER_STATES ? MHE_NE : 0, MHE_NZ, MHE_NZ);
+        mhe_copy(a->column[k], column);
+    }
 }
 
 static inline void mhe_substep(mhe_real *z, const mhe_sample *from, const mhe_sample *to, mhe_real elapsed,

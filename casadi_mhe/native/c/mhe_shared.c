@@ -38,6 +38,7 @@ static void mhe_back_over_node(const mhe_estimator *e, int j, mhe_responses *r) 
         if (MHE_HAS_HUBER) mhe_add_source(r, effect);
     }
     for (int k = 0; k < MHE_NZ; ++k) {
+        if (node->spread.d[k] == 0) continue;
         for (int i = 0; i < MHE_NE; ++i)
             effect[i] = mhe_sqrt(node->spread.d[k]) * mhe_dot(r->to_z[i], node->spread.u.column[k]);
         mhe_add_source(r, effect);
@@ -72,8 +73,8 @@ static void mhe_back_over_sample(const mhe_sample *sample, mhe_responses *r) {
     }
 }
 
-/* For a linearised window that determines the state. It leaves `spread` alone if the result is not finite. */
-void mhe_spread_with_shared_noise(mhe_estimator *e, mhe_factor *spread) {
+/* For a linearised window that determines the state. It returns 0, and leaves `spread`, if that is not finite. */
+int mhe_spread_with_shared_noise(mhe_estimator *e, mhe_factor *spread) {
     const mhe_state *s = &e->state;
     mhe_responses r;
     mhe_factor sum;
@@ -94,5 +95,7 @@ void mhe_spread_with_shared_noise(mhe_estimator *e, mhe_factor *spread) {
     for (int i = 0; i < MHE_NZ; ++i) ones[i] = 1;
     mhe_factor_diagonal(&sum, ones, 0);
     mhe_factor_combine(&sum, &r.root, ones, &sum);
-    if (e->work.determined && mhe_all_finite(sum.d, MHE_NZ)) *spread = sum;
+    if (!e->work.determined || !mhe_all_finite(sum.d, MHE_NZ)) return 0;
+    *spread = sum;
+    return 1;
 }

@@ -86,6 +86,7 @@ static void mhe_set_first_origin(mhe_estimator *e) {
 void mhe_linearise(mhe_estimator *e) {
     const mhe_state *s = &e->state;
     mhe_forget(e);
+    e->work.refines = 0;
     mhe_set_first_origin(e);
     for (int j = 0; j + 1 < MHE_HORIZON && j + 1 < s->nodes;) {
         const int taken = MHE_LINEARISE_SEVERAL(e, j);
@@ -204,7 +205,14 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
             return !converged ? MHE_ITERATION_LIMIT : is_damped ? MHE_STALLED : MHE_CONVERGED;
         }
         linearised = size > MHE_UNMEASURABLE_STEP || iteration == max_iterations;
-        if (linearised) {
+        if (mhe_may_refine(e, size, previous_size)) {
+            mhe_move(e, 1);
+            mhe_refine(e);
+            linearised = 1;
+        } else if (MHE_REFINES && work->refines) { /* the old factors have stopped helping */
+            linearised = 0;
+            continue;
+        } else if (linearised) {
             const mhe_real length = mhe_line_search(e);
             if (length == 0 && (!MHE_N_FREE || work->damping >= 1)) return MHE_STALLED;
             work->damping = length < MHE_REAL(0.2) ? mhe_min(mhe_max(100 * work->damping, MHE_REAL(1e-8)), 1)
@@ -222,7 +230,7 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
 mhe_status mhe_solve(mhe_estimator *e, int max_iterations) {
     if (MHE_N_FREE) mhe_hold_if_underdetermined(e);
     e->work.damping = MHE_LEAST_DAMPING;
-    e->work.unconverged = 0;
+    e->work.unconverged = e->work.refines = 0;
     e->work.keeps = MHE_HAS_PRIOR && max_iterations == 1 && e->state.settings.relinearise > 0;
     const mhe_status status = mhe_iterate(e, max_iterations);
     if (!(mhe_violation(e) <= MHE_INFEASIBLE)) return MHE_SOLVER_FAILED;

@@ -29,11 +29,12 @@ void mhe_sweep_factorise(mhe_estimator *e) {
             mhe_multiply(response->column[k], &before->transition, response->column[k]);
         for (int r = 0; r < stage->rows; ++r) {
             mhe_row *row = &stage->row[r];
-            mhe_factor_observe(&stage->filtered, row);
+            if (MHE_IS_UNCERTAIN) mhe_factor_observe(&stage->filtered, row);
+            else row->precision = 1 / row->variance; /* and its gain stays zero */
             row->factorised_variance = row->variance;
             for (int k = 0; k < MHE_N_FREE; ++k) {
                 row->sensitivity[k] = mhe_dot(row->gradient, response->column[k]);
-                mhe_add(response->column[k], -row->sensitivity[k], row->gain);
+                if (MHE_IS_UNCERTAIN) mhe_add(response->column[k], -row->sensitivity[k], row->gain);
             }
         }
     }
@@ -53,8 +54,10 @@ static void mhe_sweep_forward(mhe_estimator *e, const mhe_real *free_step) {
         for (int r = 0; r < stage->rows; ++r) {
             mhe_row *row = &stage->row[r];
             row->innovation = row->target - mhe_dot(row->gradient, mean);
-            mhe_add(mean, row->innovation, row->gain);
+            if (MHE_IS_UNCERTAIN) mhe_add(mean, row->innovation, row->gain);
         }
+        const mhe_real *force = mhe_force(e, stage);
+        if (force) mhe_factor_apply(&stage->filtered, force, mean);
         mhe_copy(stage->step, mean);
     }
 }
@@ -68,9 +71,11 @@ static void mhe_sweep_backward(mhe_estimator *e) {
             mhe_multiply_transposed(pull, &stage->transition, mhe_stage_at(e, j + 1)->new_pull, 0);
             if (MHE_IS_UNCERTAIN) mhe_factor_apply(&stage->filtered, pull, stage->step);
         }
+        const mhe_real *force = mhe_force(e, stage);
+        if (force) mhe_add(pull, 1, force);
         for (int r = stage->rows - 1; r >= 0; --r) {
             mhe_row *row = &stage->row[r];
-            row->dual = row->innovation * row->precision - mhe_dot(row->gain, pull);
+            row->dual = row->innovation * row->precision - (MHE_IS_UNCERTAIN ? mhe_dot(row->gain, pull) : 0);
             mhe_add(pull, row->dual, row->gradient);
         }
         mhe_copy(stage->new_pull, pull);

@@ -145,6 +145,7 @@ typedef struct {
 } mhe_row;
 
 typedef struct {
+    mhe_real margin; /* how far inside the iterate is */
     mhe_real slack, dual, slack_step, dual_step, centring;
     int active;
 } mhe_side;
@@ -155,7 +156,7 @@ typedef struct {
     mhe_factor filtered;
     mhe_real origin[MHE_NP], landing[MHE_NP]; /* from the node before; and at the next, from where it is linearised */
     mhe_row row[MHE_N_CHANNELS + MHE_N_SIDES + MHE_N_CONSTRAINTS]; /* the last keep the inequalities */
-    mhe_real step[MHE_NZ], new_pull[MHE_NZ];
+    mhe_real step[MHE_NZ], new_pull[MHE_NZ], force[MHE_N_SLOPES ? MHE_NZ : 1]; /* see mhe_refine.c */
     mhe_real old_z[MHE_NP], old_pull[MHE_NZ];
     mhe_real fitted[MHE_N_OUTPUTS];
     int output_rows, channel_rows, rows; /* rows are outputs, then filtered outputs, equalities and bounds */
@@ -171,7 +172,7 @@ typedef struct {
     mhe_real size[MHE_NZ], range[MHE_NZ], scale[MHE_NZ], grain[MHE_NZ], noise, rounding; /* see mhe_scale.c */
     mhe_real hold[MHE_NE];
     mhe_real damping, cost, disturbance_cost;
-    int determined, iterations, unconverged, first_stage, keeps;
+    int determined, iterations, unconverged, first_stage, keeps, refines;
     /* How many stages, from the first, have their path and their rows as the nodes say, and gains that fit them;
      * and whether the next has its predicted covariance. */
     int linearised, sensed, factorised, has_predicted;

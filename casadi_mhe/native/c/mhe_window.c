@@ -120,8 +120,8 @@ void mhe_window_adopt(mhe_estimator *e, mhe_status status) {
     memset(s->live_bend, 0, sizeof s->live_bend);
     s->has_covariance = MHE_COVARIANCE_KIND && e->work.determined;
     s->live.spread = e->work.posterior;
-    mhe_factor_drop_filters(&s->live.spread);
-    if (MHE_SHARES_NOISE && s->has_covariance) mhe_spread_with_shared_noise(e, &s->live.spread);
+    if (!(MHE_SHARES_NOISE && s->has_covariance && mhe_spread_with_shared_noise(e, &s->live.spread)))
+        mhe_factor_drop_filters(&s->live.spread);
     if (MHE_ADAPTIVE) s->checkpoint[0] = s->live;
     s->since_node = s->checkpoint_age = s->checkpoint_gap = s->failures = 0;
     mhe_assess(e);
