@@ -1,6 +1,8 @@
 """The three figures of Oliva and Carnevale's paper, and each of its claims beside our measurement."""
 
 import argparse
+import os
+from pathlib import Path
 
 from common import flags
 from paper import claims, experiments, figures
@@ -15,7 +17,9 @@ HORIZONS = range(2, 9)
 
 
 def main() -> None:
-    options = flags(argparse.ArgumentParser(description=__doc__), "paper", seeds=20)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=os.environ.get("CASADI_MHE_DATA") or None, metavar="DIR")
+    options = flags(parser, "paper", seeds=20)
     engines: dict[str, type[Solver]] = {"IPOPT": Ipopt}
     try:
         find_compiler()
@@ -34,7 +38,13 @@ def main() -> None:
         claims.warm_start(experiments.warm_and_cold(options.seeds)),
     ]
 
-    *_, (engine, solver) = engines.items()  # these are counts and errors, so the fastest engine will do
+    *_, (engine, solver) = engines.items()  # for these the fastest engine will do
+    for stride in (10, 20) if solver is GaussNewton else ():
+        costly = {engine: experiments.buffer_lengths(solver, options.seeds, HORIZONS, stride=stride, substeps=100)}
+        goal = 1.05 * costly[engine]["standard", 8].error
+        rows += claims.van_der_pol(f"100 substeps, stride {stride}, to match N = 8", goal, costly)
+    if options.data:
+        rows += claims.recorded_pendulum(engine, experiments.recorded_pendulum(solver, options.data))
     runs = experiments.variants("runaway", solver, options.seeds, "standard", "sparse", "adaptive")
     rows += claims.runaway(engine, runs, experiments.parameter_step(solver, options.seeds))
     strides = {"squares": ("stride 5", runs["standard"]), "rings": ("stride 38", runs["sparse"])}

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import built_in, simulated
+from helpers import built_in, estimate, simulated
 from scipy.linalg import expm
 from scipy.signal import lfilter
+from trials.plants import PLANTS
 
 from casadi_mhe import AdaptiveSampling, Doubt, Estimator, Huber, Model, Multistart, Settings, Status
 
@@ -232,3 +233,21 @@ def test_a_doubt_is_a_set_of_reasons():
     )
     assert doubt.message == f"{Doubt.MISFIT.message} {Doubt.BIASED.message}"
     assert all(reason.message.endswith(".") and reason.remedy.endswith(".") for reason in Doubt)
+
+
+def test_one_iteration_that_leaves_the_model_unmet_is_in_doubt(solver):
+    """The capacitor's first step fits both readings at no cost, with a capacity that is 6 std off."""
+    plant = PLANTS["capacitor in farads"]()
+    log, settings = plant.log(0)[:30], replace(plant.problem.settings, solver=solver(max_iterations=1))
+    history = Estimator(plant.problem.model, settings).run(log.y, log.u, log.t)
+    assert (np.abs(history["C"] - 4.7e-12) < 5 * history.std_of("C"))[history.consistent].all()
+    assert Doubt.UNCONVERGED in history[1].doubt
+
+
+def test_a_refilled_window_corrects_the_step_error_of_a_long_wait(solver):
+    """A chaotic swing magnifies RK4's small error between solves, but no more than the error bars."""
+    log = simulated("recorded_pendulum")
+    history = estimate("recorded_pendulum", solver, log, sampling=AdaptiveSampling())[100:]
+    assert history.solved.mean() < 0.1
+    assert history.consistent.mean() > 0.95
+    assert (np.abs(history["q2"] - log.truth["q2"][100:]) < 5 * history.std_of("q2")).all()

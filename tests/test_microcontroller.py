@@ -9,3 +9,10 @@ def test_the_double_pendulum_fits_a_cortex_m4f_and_is_as_accurate_there(needs, c
     assert figures["horizon"] == 20
     assert figures["flash KiB"] < 64
     assert figures["static RAM KiB"] + figures["stack KiB, at most"] < 32
+
+
+@pytest.mark.long
+def test_keeping_linearisations_saves_instructions(needs, compiler, tmp_path):
+    needs(*microcontroller.TOOLS)
+    kept, afresh = (microcontroller.instructions(tmp_path, s)[0] for s in list(microcontroller.SOLVERS.values())[:2])
+    assert 10_000 < kept < afresh

@@ -11,6 +11,7 @@ import sys
 import casadi as ca
 import numpy as np
 
+from ..core import roots
 from ..core.plan import Plan
 from ..core.substeps import NEGLIGIBLE
 from ..support.buffered import Buffered
@@ -47,6 +48,15 @@ class Accuracy:
         change = np.abs(memory.live.mean - before)
         change[self._plan.n_states :] = 0
         memory.bias, memory.peak_change = bias.copy(), np.maximum(_PEAK_FADING * memory.peak_change, change)
+
+    def refilled(self, before: np.ndarray) -> None:
+        """A refill takes in many readings at once. They leave P P0^-1 of the bias, where P0 has the root `before`."""
+        memory, triangle = self._memory, roots.upper(before)
+        is_uncertain = np.diag(triangle) != 0
+        triangle += np.diag(~is_uncertain)
+        pull = np.linalg.solve(triangle.T, is_uncertain * np.linalg.solve(triangle, memory.bias))
+        if (left := memory.live.root @ (pull @ memory.live.root)) @ pull <= pull @ memory.bias:
+            memory.bias = left
 
     def corrected(self, window: Window) -> None:
         """The newest node's readings have corrected the estimate, by the gain P H' / R."""

@@ -95,11 +95,18 @@ class Algorithm:
         if not self.policy.is_informative(self.history.samples[-1]):
             self.keep_checkpoint(self.history.newest)
             return Status.SKIPPED
+        refills, before = self._refills(), self.memory.live.root
         self._update_buffer()
         fit = self._solve(row)
         if fit.status.usable:
             self.adopt(fit)
+            if refills and self._accuracy and self.plan.has_prior:
+                self._accuracy.refilled(before)
         return fit.status
+
+    def _refills(self) -> bool:
+        is_full = self.window.count == self._settings.horizon
+        return bool(self._settings.sampling) and is_full and self._since_node >= self.plan.max_gap
 
     def _update_buffer(self) -> None:
         window, newest, horizon = self.window, self.history.newest, self._settings.horizon
@@ -107,7 +114,7 @@ class Algorithm:
             window.open(newest, self.memory.live)
             if self.memory.failures:
                 window.release()
-        elif self._settings.sampling and window.count == horizon and self._since_node >= self.plan.max_gap:
+        elif self._refills():
             window.refill(self.memory.checkpoints)
         else:
             window.append(newest, self.memory.live.mean)

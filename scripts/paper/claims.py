@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from casadi_mhe import History, Log
+from casadi_mhe.reporting.scoring import rms
 from casadi_mhe.reporting.tables import duration
 
 from . import experiments
@@ -73,6 +77,16 @@ def double_pendulum(engine: str, runs: Mapping[str, Runs]) -> Claim:
         f"{before.error:.2g}; set-up {duration(after.setup_time)}, {duration(before.setup_time)}",
         _verdict(saved >= 0.6, after.error <= 1.5 * before.error),
     )
+
+
+def recorded_pendulum(engine: str, runs: Mapping[str, tuple[History, Log]]) -> Iterator[Claim]:
+    for name, (history, log) in runs.items():
+        error, solves = rms((history["q2"] - log.truth["q2"])[log.t >= 2]), history.solved.sum()
+        measured = (
+            f"{solves} solves of {len(log)}; q2 RMSE {error:.4f} rad, median std {np.median(history.std_of('q2')):.3f}; "
+            f"{history.consistent.mean():.1%} consistent; {duration(history.step_time.sum())}"
+        )
+        yield f"Recorded pendulum, {engine}, {name}: few solves will do", measured, _verdict(solves < len(log) / 10)
 
 
 def warm_start(runs: Mapping[bool, Runs]) -> Claim:

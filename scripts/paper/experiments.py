@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from casadi_mhe import History, Ipopt, Log, Problem, Settings, load_problem
+from casadi_mhe import AdaptiveSampling, Estimator, History, Ipopt, Log, Problem, Settings, load_problem, read_log
 from casadi_mhe.reporting import scoring
 from casadi_mhe.spec.solvers import Solver
 
@@ -24,10 +25,14 @@ def _variant(problem: Problem, name: str | None, solver: type[Solver], **changes
     return replace(settings, solver=solver(max_iterations=settings.solver.max_iterations), **changes)
 
 
-def buffer_lengths(solver: type[Solver], seeds: int, horizons: Iterable[int]) -> dict[tuple[str, int], Runs]:
+def buffer_lengths(
+    solver: type[Solver], seeds: int, horizons: Iterable[int], **changes: Any
+) -> dict[tuple[str, int], Runs]:
     """Van der Pol, by variant and horizon. With no seeds, on exact data."""
     problem = load_problem("van_der_pol")
-    choices = {(v, n): _variant(problem, v, solver, horizon=n) for n in horizons for v in ("standard", "filtered")}
+    choices = {
+        (v, n): _variant(problem, v, solver, horizon=n, **changes) for n in horizons for v in ("standard", "filtered")
+    }
     return run_each(problem, choices, simulated(problem, seeds) or simulated(problem, 1, measurement_std=0))
 
 
@@ -69,6 +74,21 @@ def time_to_catch(history: History, log: Log) -> float:
     """From the step until the estimate of xi3 stays within a tenth of the step's size."""
     off = np.abs(history["xi3"] - STEP_TO) > 0.1 * abs(STEP_TO - log.truth["xi3"][0])
     return np.inf if off[-1] else float(log.t[off][-1]) - STEP_TIME
+
+
+def recorded_pendulum(solver: type[Solver], data: Path) -> dict[str, tuple[History, Log]]:
+    """Regular and adaptive sampling on the recording, with the problem's guessed noise."""
+    problem = load_problem("recorded_pendulum")
+    log = read_log(data / "double_pendulum_free" / "free_swing_100Hz.csv", problem)
+    policies = {
+        "regular": None,
+        "adaptive": AdaptiveSampling(),
+        "min_residual=0.007": AdaptiveSampling(min_residual=0.007),
+    }
+    return {
+        name: (Estimator(problem.model, _variant(problem, None, solver, sampling=policy)).run(log.y, t=log.t), log)
+        for name, policy in policies.items()
+    }
 
 
 def warm_and_cold(seeds: int) -> dict[bool, Runs]:

@@ -88,13 +88,17 @@ mhe_status mhe_predict(mhe_state *s, mhe_step_error *errors, mhe_stage *leaving)
     return mhe_cause(&s->history[slot], &s->history[s->newest], before.mean);
 }
 
+static int mhe_refills(const mhe_state *s) {
+    return MHE_ADAPTIVE && s->nodes == MHE_HORIZON && s->since_node >= MHE_MAX_GAP;
+}
+
 static void mhe_update_buffer(mhe_estimator *e, int ahead) {
     mhe_state *s = &e->state;
     if (s->nodes == 0) {
         mhe_window_open(e, s->newest, &s->live);
         if (MHE_HAS_PRIOR && s->failures)
             mhe_give_slack(mhe_node_sample(s, 0), mhe_node_at(s, 0)->z, NULL, 1, &mhe_node_at(s, 0)->spread);
-    } else if (MHE_ADAPTIVE && s->nodes == MHE_HORIZON && s->since_node >= MHE_MAX_GAP) {
+    } else if (mhe_refills(s)) {
         mhe_window_refill(e);
     } else {
         mhe_window_append(s, s->since_node, s->live.mean);
@@ -111,6 +115,7 @@ static mhe_status mhe_estimate(mhe_estimator *e, int ahead, mhe_result *result) 
         mhe_window_checkpoint(s);
         return s->since_node < MHE_STRIDE ? MHE_PROPAGATED : MHE_SKIPPED;
     }
+    const int weighs_bias = MHE_FIXED_STEPS && MHE_HAS_PRIOR && mhe_refills(s);
     mhe_update_buffer(e, ahead);
     if (MHE_HAS_HUBER && MHE_HAS_PRIOR) mhe_follow_step(e);
     if (MHE_N_BOUNDS && MHE_HAS_PRIOR) mhe_start_inside_if_stuck(e);
@@ -122,7 +127,10 @@ static mhe_status mhe_estimate(mhe_estimator *e, int ahead, mhe_result *result) 
     result->solved = 1;
     result->iterations = e->work.iterations;
     if (mhe_status_usable(status)) {
+        mhe_factor before;
+        if (weighs_bias) before = s->live.spread;
         mhe_window_adopt(e, status);
+        if (weighs_bias) mhe_accuracy_refilled(s, &before);
         result->cost = e->work.cost;
     }
     return status;

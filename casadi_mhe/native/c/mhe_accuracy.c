@@ -15,6 +15,20 @@ void mhe_accuracy_predicted(mhe_state *s, const mhe_real *before) {
         s->peak_change[i] = mhe_max(MHE_PEAK_FADING * s->peak_change[i], mhe_abs(s->live.mean[i] - before[i]));
 }
 
+/* A refill takes in many readings at once. They leave P P0^-1 of the bias, where P0 was the covariance before. */
+MHE_RARE void mhe_accuracy_refilled(mhe_state *s, const mhe_factor *before) {
+    mhe_real *bias = s->step_error.bias, pull[MHE_NZ], left[MHE_NZ] = {0};
+    mhe_copy(pull, bias);
+    for (int k = MHE_NZ - 1; k >= 0; --k) {
+        const mhe_real share = pull[k];
+        for (int i = 0; i < k; ++i) pull[i] -= share * before->u.column[k][i];
+        pull[k] = before->d[k] > MHE_SMALLEST ? share / before->d[k] : 0;
+    }
+    for (int k = 0; k < MHE_NZ; ++k)
+        for (int i = 0; i < k; ++i) pull[k] -= before->u.column[k][i] * pull[i];
+    if (mhe_factor_apply(&s->live.spread, pull, left) <= mhe_dot(pull, bias)) mhe_copy(bias, left);
+}
+
 /* The newest node's readings have corrected the estimate, by the gain P H' / R. */
 void mhe_accuracy_corrected(mhe_estimator *e) {
     mhe_state *s = &e->state;

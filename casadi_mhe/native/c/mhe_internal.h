@@ -217,6 +217,7 @@ MHE_PRIVATE int mhe_disagreement(const mhe_state *s);
 MHE_PRIVATE int mhe_is_astray(const mhe_state *s);
 MHE_PRIVATE int mhe_doubts(const mhe_state *s);
 MHE_PRIVATE void mhe_accuracy_predicted(mhe_state *s, const mhe_real *before);
+MHE_PRIVATE void mhe_accuracy_refilled(mhe_state *s, const mhe_factor *before);
 MHE_PRIVATE void mhe_accuracy_corrected(mhe_estimator *e);
 MHE_PRIVATE void mhe_accuracy_judge(mhe_state *s);
 

@@ -116,20 +116,35 @@ static void mhe_move(mhe_estimator *e, mhe_real length) {
     }
 }
 
+static inline void mhe_gap(const mhe_estimator *e, int j, mhe_real *gap) {
+    const mhe_node *node = mhe_node_at(&e->state, j);
+    mhe_point_minus(gap, mhe_stage_at(e, j)->origin, node->z);
+    mhe_spread_apply(&e->state, j, node->pull, gap);
+    for (int i = 0; i < MHE_NZ; ++i) /* less its rounding, and a NaN stays */
+        gap[i] = mhe_max(0, mhe_abs(gap[i]) - 2 * MHE_EPSILON * mhe_abs(node->z[i]));
+}
+
+/* Where the readings alone fix the nodes, a gap has no multiplier, and so no price, however wide it is. */
+static int mhe_has_wide_gap(const mhe_estimator *e) {
+    mhe_real variance[MHE_NZ], gap[MHE_NZ];
+    int is_wide = 0;
+    mhe_factor_variances(&e->work.posterior, variance);
+    for (int j = 1; e->work.determined && j < e->state.nodes; ++j) {
+        mhe_gap(e, j, gap);
+        for (int i = 0; i < MHE_N_STATES; ++i) is_wide |= variance[i] > 0 && gap[i] * gap[i] > MHE_FAR_OFF * variance[i];
+    }
+    return is_wide;
+}
+
 /* Each gap is priced above its multiplier, so that the step descends, and at least so that a gap of the
  * variable's whole scale costs `stake`, which holds back wild steps where the multipliers vanish. */
 static mhe_real mhe_gap_penalty(const mhe_estimator *e, mhe_real stake) {
     mhe_real penalty = 0, least[MHE_NZ];
     for (int i = 0; i < MHE_NZ; ++i) least[i] = stake / e->work.scale[i];
     for (int j = 0; j < e->state.nodes; ++j) {
-        const mhe_stage *stage = mhe_stage_at(e, j);
-        const mhe_node *node = mhe_node_at(&e->state, j);
         mhe_real gap[MHE_NZ];
-        mhe_point_minus(gap, stage->origin, node->z);
-        mhe_spread_apply(&e->state, j, node->pull, gap);
-        for (int i = 0; i < MHE_NZ; ++i)
-            penalty += (3 * mhe_abs(stage->new_pull[i]) + least[i]) *
-                       mhe_max(0, mhe_abs(gap[i]) - 2 * MHE_EPSILON * mhe_abs(node->z[i])); /* keeps a NaN */
+        mhe_gap(e, j, gap);
+        for (int i = 0; i < MHE_NZ; ++i) penalty += (3 * mhe_abs(mhe_stage_at(e, j)->new_pull[i]) + least[i]) * gap[i];
     }
     return MHE_N_CONSTRAINTS ? penalty + MHE_VIOLATION_PRICE * (1 + stake) * mhe_violation(e) : penalty;
 }
@@ -152,7 +167,7 @@ static mhe_real mhe_promised_decrease(const mhe_estimator *e) {
 }
 
 /* Move along the step, and leave the window linearised there. Returns the length, or 0 if none helps. */
-static mhe_real mhe_line_search(mhe_estimator *e) {
+static mhe_real mhe_line_search(mhe_estimator *e, int is_last) {
     const mhe_real stake = e->work.cost, penalty = mhe_gap_penalty(e, stake);
     const mhe_real rounding = 8 * e->work.rounding * mhe_sqrt((mhe_real)e->state.nodes * stake);
     const mhe_real limit = (stake + penalty) * (1 + MHE_MERIT_ROUNDING) + rounding;
@@ -172,6 +187,7 @@ static mhe_real mhe_line_search(mhe_estimator *e) {
     }
     /* How far this point falls short of the linearised window's optimum. */
     e->work.unconverged = MHE_COVARIANCE_KIND && !(e->work.cost + mhe_gap_penalty(e, 0) - (stake - decrease) <= MHE_FAR_OFF);
+    if (MHE_COVARIANCE_KIND && (is_last || length == 0)) e->work.unconverged |= mhe_has_wide_gap(e);
     return length;
 }
 
@@ -213,7 +229,7 @@ static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {
             linearised = 0;
             continue;
         } else if (linearised) {
-            const mhe_real length = mhe_line_search(e);
+            const mhe_real length = mhe_line_search(e, iteration == max_iterations);
             if (length == 0 && (!MHE_N_FREE || work->damping >= 1)) return MHE_STALLED;
             work->damping = length < MHE_REAL(0.2) ? mhe_min(mhe_max(100 * work->damping, MHE_REAL(1e-8)), 1)
                             : length < 1           ? work->damping
