@@ -28,7 +28,7 @@ def _own_cache(tmp_path_factory):
 def _quick_builds():
     """Compiling would be most of the suite's time. Tests that start a process, and the calibration, build in full."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("casadi_mhe.native.binding.OPTIMISATION", "-O1")
+        patch.setattr("casadi_mhe.native.binding.OPTIMISATION", "-Og")
         yield
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casadi_mhe import Model, Settings
+from casadi_mhe import Estimator, Model, Settings
 
 
 @dataclass
@@ -96,3 +96,12 @@ class LinearPlant:
             means[k] += gain @ (means[k + 1] - self.a @ means[k] - self.b @ u[k])
             covariances[k] += gain @ (covariances[k + 1] - predicted) @ gain.T
         return means, covariances
+
+
+def assert_is_kalman(plant, y, u, noise=None, **changes):
+    history = Estimator(plant.model(), plant.settings(**changes)).run(y, u)
+    means, covariances = plant.kalman(y, u, noise)
+    np.testing.assert_allclose(history.x, means, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(history.covariance, covariances, rtol=0, atol=1e-6)
+    assert history.usable.all()
+    return history

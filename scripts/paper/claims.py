@@ -83,8 +83,9 @@ def recorded_pendulum(engine: str, runs: Mapping[str, tuple[History, Log]]) -> I
     for name, (history, log) in runs.items():
         error, solves = rms((history["q2"] - log.truth["q2"])[log.t >= 2]), history.solved.sum()
         measured = (
-            f"{solves} solves of {len(log)}; q2 RMSE {error:.4f} rad, median std {np.median(history.std_of('q2')):.3f}; "
-            f"{history.consistent.mean():.1%} consistent; {duration(history.step_time.sum())}"
+            f"{solves} solves of {len(log)}; q2 RMSE {error:.4f} rad; "
+            f"median std {np.median(history.std_of('q2')):.3f}; {history.consistent.mean():.1%} consistent; "
+            f"{duration(history.step_time.sum())}"
         )
         yield f"Recorded pendulum, {engine}, {name}: few solves will do", measured, _verdict(solves < len(log) / 10)
 

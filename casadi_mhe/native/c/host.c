@@ -1,6 +1,7 @@
 /* What Python calls. The estimator's files are included, so that the compiler sees them as one unit. */
 #define _POSIX_C_SOURCE 199309L
 #define MHE_PRIVATE static
+#define MHE_UNROLLS
 #define MHE_WORK_ALIGNED __attribute__((aligned(MHE_NZ % 4 ? 8 : 32)))
 
 #include <stddef.h>

@@ -54,7 +54,9 @@ static void mhe_combine_by_columns(mhe_factor *out, mhe_matrix *columns, const m
     MHE_ALIGNED mhe_factor extra = *plus;
     mhe_real weight[MHE_NZ];
     mhe_copy(weight, weights);
-    MHE_UNROLL_4
+#ifdef MHE_UNROLLS /* GCC then warns of iterations that never run, so an export does without */
+#pragma GCC unroll 4
+#endif
     for (int j = MHE_NZ - 1; j >= 0; --j) {
         mhe_real row[MHE_NZ], extra_row[MHE_NZ], share[MHE_NZ], u[MHE_NZ] = {0}, more[MHE_NZ] = {0};
         int is_certain = j >= MHE_NE; /* as a filter state is between solves */

@@ -162,7 +162,7 @@ void mhe_interval_land(const mhe_state *s, int from, mhe_real *end) {
 void mhe_interval_noise(mhe_state *s, int into) {
     mhe_node *node = mhe_node_at(s, into);
     const mhe_sample *sample = &s->history[node->slot];
-    if (!(MHE_HAS_PROCESS_NOISE || MHE_N_NOISE) || (node->samples == 1 && sample->pieces == 1)) {
+    if (MHE_HAS_PROCESS_NOISE + MHE_N_NOISE == 0 || (node->samples == 1 && sample->pieces == 1)) {
         mhe_piece_noise(s, sample, 1, &node->spread);
     } else {
         mhe_real z[MHE_NP];

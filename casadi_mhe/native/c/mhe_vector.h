@@ -23,12 +23,10 @@
 typedef mhe_real mhe_pack __attribute__((vector_size(8 * MHE_LANES), aligned(8), may_alias));
 typedef long long mhe_mask __attribute__((vector_size(8 * MHE_LANES)));
 #define MHE_INLINE static inline __attribute__((always_inline))
-#define MHE_UNROLL_4 _Pragma("GCC unroll 4")
 #define MHE_ALIGNED __attribute__((aligned(32)))
 #else
 typedef mhe_real mhe_pack;
 #define MHE_INLINE static inline
-#define MHE_UNROLL_4
 #define MHE_ALIGNED
 #endif
 

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from exported import build, replay
 from helpers import built_in
-from linear import LinearPlant
-from test_kalman import assert_is_kalman
+from linear import LinearPlant, assert_is_kalman
 
 from casadi_mhe import (
     DirtyDerivative,

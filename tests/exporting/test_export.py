@@ -8,10 +8,10 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
+from estimator.test_doubts import ACTUATOR, actuator_settings
+from estimator.test_values import CART, cart_settings
 from exported import STRICT, build, lines, replay, table, variant_of
 from helpers import ROOT, built_in, estimate, shell, simulated
-from test_doubts import ACTUATOR, actuator_settings
-from test_values import CART, cart_settings
 
 from casadi_mhe import (
     Doubt,
@@ -82,7 +82,7 @@ def test_any_name_yields_valid_c_and_stays_text(tmp_path):
     names = ["int", "θ", "v", "V", 'a"b */ ??/ \\', "1 x", "mhe_step", "%s$(x)"]
     model = Model(states=names, dynamics=lambda x, u, p: [-v for v in x], outputs=lambda x, u, p: {"NULL": x[0]})
     build(Problem(model, Settings(dt=0.1, horizon=2)), tmp_path, "-O0", prefix="odd")
-    shell("cc", *STRICT.split(), "-I.", ROOT / "tests" / "c" / "names.c", "libodd.a", "-o", "names", cwd=tmp_path)
+    shell("cc", *STRICT.split(), "-I.", ROOT / "tests/exporting/c" / "names.c", "libodd.a", "-o", "names", cwd=tmp_path)
     assert shell(tmp_path / "names", encoding="utf-8").splitlines() == ["θ", *names]
 
 
@@ -131,7 +131,14 @@ def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs,
 
     flags = f"-std=c++11 -Wall -Wextra -pedantic -Werror -no-pie {SANITIZERS} -Ileft -Iright".split()
     shell(
-        "c++", *flags, ROOT / "tests" / "c" / "two.cpp", "left/libleft.a", "right/libright.a", "-o", "two", cwd=tmp_path
+        "c++",
+        *flags,
+        ROOT / "tests/exporting/c" / "two.cpp",
+        "left/libleft.a",
+        "right/libright.a",
+        "-o",
+        "two",
+        cwd=tmp_path,
     )
     *numbers, sentence = shell(tmp_path / "two").splitlines()
     y = 0.5 * np.cos(0.05 * np.arange(40))
@@ -149,7 +156,7 @@ def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs,
 def test_firmware_adjusts_and_looks_ahead_as_python_does(precision, tolerance, tmp_path):
     problem = Problem(CART, cart_settings(GaussNewton))
     build(problem, tmp_path, f"-O1 {SANITIZERS}", precision=precision, adjustable=["gain"])
-    program = ROOT / "tests" / "c" / "adjust.c"
+    program = ROOT / "tests/exporting/c" / "adjust.c"
     shell("cc", *STRICT.split(), *SANITIZERS.split(), "-I.", program, "libmhe.a", "-lm", "-o", "adjust", cwd=tmp_path)
 
     running = Estimator(CART, replace(problem.settings, guess={"v": 0.5}))
@@ -191,7 +198,15 @@ def test_single_precision_carries_small_increments_and_warns_where_it_cannot_do(
 def test_firmware_hears_of_a_coarse_step_as_python_does(tmp_path):
     build(Problem(ACTUATOR, actuator_settings(GaussNewton)), tmp_path)
     shell(
-        "cc", *STRICT.split(), "-I.", ROOT / "tests" / "c" / "coarse.c", "libmhe.a", "-lm", "-o", "coarse", cwd=tmp_path
+        "cc",
+        *STRICT.split(),
+        "-I.",
+        ROOT / "tests/exporting/c" / "coarse.c",
+        "libmhe.a",
+        "-lm",
+        "-o",
+        "coarse",
+        cwd=tmp_path,
     )
     with pytest.warns(UserWarning, match="too coarse") as remarks:
         Estimator(ACTUATOR, actuator_settings(GaussNewton)).run([0, 0, 0.06], [0, 1, 1])

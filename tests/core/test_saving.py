@@ -106,7 +106,7 @@ def test_a_new_process_goes_on_exactly(solver, stop, tmp_path):
     first.run(Y[:stop], U[:stop])
     first.save(tmp_path / "state")
     program = (
-        f"import sys, casadi_mhe; from test_saving import *; e = fresh(casadi_mhe.{solver.__name__}); "
+        f"import sys, casadi_mhe; from core.test_saving import *; e = fresh(casadi_mhe.{solver.__name__}); "
         f"e.restore(sys.argv[1]); h = e.run(Y[{stop}:], U[{stop}:]); print(json.dumps([h.x.tolist(), h.std.tolist()]))"
     )
     x, std = json.loads(shell(sys.executable, "-c", program, tmp_path / "state", cwd=ROOT / "tests"))

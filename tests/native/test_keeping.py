@@ -8,8 +8,7 @@ import pytest
 from benchmarks.cases import spring_chain
 from exported import build, replay
 from helpers import built_in, errors, rms, simulated
-from linear import LinearPlant
-from test_kalman import assert_is_kalman
+from linear import LinearPlant, assert_is_kalman
 
 from casadi_mhe import AdaptiveSampling, Estimator, GaussNewton, Huber, InputError, Ipopt, Model, Problem, simulate
 from casadi_mhe.core.plan import Plan

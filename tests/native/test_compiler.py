@@ -27,7 +27,7 @@ from casadi_mhe import (
 from casadi_mhe.native import toolchain
 from casadi_mhe.native.compiler import cache_folder
 
-PROGRAM = "from test_compiler import *; print(first_estimate(GaussNewton()))"
+PROGRAM = "from native.test_compiler import *; print(first_estimate(GaussNewton()))"
 
 
 def first_estimate(solver, gain=2.0):

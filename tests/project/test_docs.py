@@ -66,7 +66,7 @@ def test_links_and_paths_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings]
-    for path in re.findall(r"\b(?:scripts|tests)/\w+\.py", text):
+    for path in re.findall(r"\b(?:scripts|tests)/[\w/]+\.py", text):
         assert (ROOT / path).exists()
     assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
 

@@ -4,18 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from linear import LinearPlant
+from linear import LinearPlant, assert_is_kalman
 
 from casadi_mhe import CovarianceKind, Estimator, Fatrop, GaussNewton, Ipopt, Sqp
-
-
-def assert_is_kalman(plant, y, u, noise=None, **changes):
-    history = Estimator(plant.model(), plant.settings(**changes)).run(y, u)
-    means, covariances = plant.kalman(y, u, noise)
-    np.testing.assert_allclose(history.x, means, rtol=0, atol=1e-6)
-    np.testing.assert_allclose(history.covariance, covariances, rtol=0, atol=1e-6)
-    assert history.usable.all()
-    return history
 
 
 @pytest.mark.parametrize("horizon", [1, 3, 10])

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from core.test_inputs import forced, forced_truth
 from exported import STRICT, build, lines, replay, table, variant_of
 from helpers import ROOT, estimate, estimator, shell, simulated
-from test_inputs import forced, forced_truth
 
 from casadi_mhe import Estimator, GaussNewton, InputError, Ipopt, Log, Problem, Settings
 
@@ -51,7 +51,17 @@ def test_single_precision_keeps_an_epoch_time(tmp_path):
 
 def test_firmware_reads_and_changes_what_is_derived(tmp_path):
     build(variant_of("attitude"), tmp_path, "-O0")
-    shell("cc", *STRICT.split(), "-I.", ROOT / "tests/c/derived.c", "libmhe.a", "-lm", "-o", "main", cwd=tmp_path)
+    shell(
+        "cc",
+        *STRICT.split(),
+        "-I.",
+        ROOT / "tests/exporting/c/derived.c",
+        "libmhe.a",
+        "-lm",
+        "-o",
+        "main",
+        cwd=tmp_path,
+    )
     running, rows = estimator("attitude", Ipopt), []
     for k in range(6):
         running.update(input_std={"gyro[2]": 0.5 if k >= 2 else 0.02}, bounds={"norm": [1.001 if k >= 4 else 1] * 2})
@@ -88,7 +98,7 @@ def test_a_saved_file_and_a_pickle_go_on_exactly(solver, name, tmp_path):
 
 
 def test_an_older_file_is_refused_by_settings_that_it_did_not_have():
-    from test_saving import MODEL, SETTINGS
+    from core.test_saving import MODEL, SETTINGS
 
     with pytest.raises(InputError, match="input_hold was after, and is now linear"):
         Estimator(MODEL, replace(SETTINGS, input_hold="linear")).restore(ROOT / "tests/fixtures/version_1_ipopt.json")

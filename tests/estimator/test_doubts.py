@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 from trials.plants import PLANTS
 
-from casadi_mhe import AdaptiveSampling, Doubt, Estimator, Huber, Model, Multistart, Settings, Status
+from casadi_mhe import AdaptiveSampling, Doubt, Estimator, Huber, Model, Multistart, Settings, Status, read_log
 
 LAG = Model(
     states=["x"],
@@ -244,9 +244,9 @@ def test_one_iteration_that_leaves_the_model_unmet_is_in_doubt(solver):
     assert Doubt.UNCONVERGED in history[1].doubt
 
 
-def test_a_refilled_window_corrects_the_step_error_of_a_long_wait(solver):
+def test_a_refilled_window_corrects_the_step_error_of_a_long_wait(solver, data):
     """A chaotic swing magnifies RK4's small error between solves, but no more than the error bars."""
-    log = simulated("recorded_pendulum")
+    log = read_log(data / "double_pendulum_free" / "free_swing_100Hz.csv", built_in("recorded_pendulum"))[:1500]
     history = estimate("recorded_pendulum", solver, log, sampling=AdaptiveSampling())[100:]
     assert history.solved.mean() < 0.1
     assert history.consistent.mean() > 0.95
