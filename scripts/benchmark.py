@@ -108,7 +108,11 @@ def main() -> None:
         )
     text = report(results)
     if "scaling" not in options.skip:
-        rows = scaling.horizon_and_builds(options.rounds)
+        rows = (
+            scaling.horizon_and_builds(options.rounds)
+            + scaling.builds_by_size()
+            + scaling.vector_widths(options.rounds)
+        )
         rows += (
             scaling.recorded_log(options.data / "double_pendulum_free" / "free_swing_100Hz.csv") if options.data else []
         )

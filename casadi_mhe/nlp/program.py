@@ -11,6 +11,7 @@ from ..core.status import Status
 from ..spec.solvers import Ipopt, NlpSolver
 from ..support.buffered import Buffered
 from . import backends
+from .review import reviewer
 from .transcription import Transcription
 from .window import Window
 
@@ -22,7 +23,7 @@ class Program:
     def __init__(self, transcription: Transcription, solver: NlpSolver, scaling: Buffered) -> None:
         self.transcription, self._options, self._scaling = transcription, solver, scaling
         self.solver = backends.runnable(transcription, solver)
-        self.review = Buffered(transcription.review())
+        self.review = reviewer(transcription)
         function = self.solver.function
         self.given = dict(zip(function.name_in(), self.solver.inputs, strict=True))
         self.found = dict(zip(function.name_out(), self.solver.outputs, strict=True))

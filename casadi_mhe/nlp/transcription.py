@@ -180,6 +180,18 @@ class Transcription:
             std = ca.fmax(std, ca.fmin(ca.mmax(std * plan.in_equality / typical), 1) * typical * plan.in_equality)
         return ca.Function("review", [self.x, self.p], [std, *(ca.vec(result) for result in results)])
 
+    def linearisation(self) -> ca.Function:
+        """(x, p) -> the residuals and fitted outputs; and the prior's root, the gradients, transitions and noise."""
+        block, horizon, size = self._block, self.plan.settings.horizon, self.plan.n_variables
+        z, symbols = ca.MX.sym("z", size), self._interval_symbols()
+        gradients, _, residuals, fitted = self._measurement.weighted_rows.map(horizon)(self._z, block["readings"])
+        noise = self._noise_root(symbols[1]) if len(self.noisy) else ca.MX(size, 1)
+        interval = ca.Function("interval", [z, *symbols], [self._transition(z, symbols[0], symbols[2]), noise])
+        gradients = ca.horzcat(*(part.T for part in ca.horzsplit(gradients, size)))
+        later = interval.map(horizon - 1)(self._z[:, :-1], *self._interval_blocks())
+        results = residuals, fitted, block["arrival_root"].T, gradients, *later
+        return ca.Function("linearisation", [self.x, self.p], [ca.vec(ca.densify(result)) for result in results])
+
     def margin_scale(self, nodes: ca.MX, readings: ca.MX, scale: ca.MX) -> ca.MX:
         """How much a step of that scale changes each constraint, at each node."""
         plan, horizon = self.plan, self.plan.settings.horizon

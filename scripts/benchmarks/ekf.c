@@ -18,11 +18,13 @@ static void predict(double *z, const double *values, double dt) {
     memcpy(z, states, sizeof states);
     if (SINGLY < MHE_NZ) memset(&ap, 0, sizeof ap);
     for (int j = 0; j < SINGLY; ++j) mhe_blend(ap.column[j], &a, p.column[j], 0, MHE_NZ, MHE_NZ);
-    for (int j = SINGLY; j < MHE_NZ; j += 4) mhe_add_four(&ap, (mhe_product){&a, (double *)&p, MHE_NZ, 1}, j, 0, MHE_NZ, MHE_NZ);
+    for (int j = SINGLY; j < MHE_NZ; j += 4)
+        mhe_add_four(&ap, (mhe_product){&a, (double *)&p, MHE_NZ, 1}, j, 0, MHE_NZ, MHE_NZ);
     memset(&p, 0, sizeof p);
     for (int j = 0; j < SINGLY; ++j)
         for (int k = 0; k < MHE_NZ; ++k) mhe_add_head(p.column[j], a.column[k][j], ap.column[k], j + 1);
-    for (int j = SINGLY; j < MHE_NZ; j += 4) mhe_add_four(&p, (mhe_product){&ap, (double *)&a, 1, MHE_NZ}, j, 0, MHE_NZ, j + 4);
+    for (int j = SINGLY; j < MHE_NZ; j += 4)
+        mhe_add_four(&p, (mhe_product){&ap, (double *)&a, 1, MHE_NZ}, j, 0, MHE_NZ, j + 4);
     for (int j = 0; j < MHE_NZ; ++j) {
         p.column[j][j] += values[MHE_AT_PROCESS_STD + j] * values[MHE_AT_PROCESS_STD + j];
         for (int i = 0; i < j; ++i) p.column[i][j] = p.column[j][i];

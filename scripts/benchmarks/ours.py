@@ -32,7 +32,7 @@ def estimator(case: Case, solver: Solver, from_python: bool) -> Pass:
             start = time.perf_counter()
             now = fresh.step(y)
             times.append(time.perf_counter() - start)
-            estimates.append(now.x)
+            estimates.append(now.x.copy())
         return np.array(times[case.first :]), np.array(estimates)
 
     return one_pass
@@ -46,7 +46,8 @@ def ekf(case: Case) -> Pass:
     values, y = np.array(case.plan.values.vector), case.log.y[case.first :].copy()
 
     def one_pass() -> tuple[np.ndarray, np.ndarray]:
-        results = case.start[case.first :].copy(), case.covariances[case.first :].copy(), np.empty(len(y))
+        results = *(np.empty_like(part[case.first :]) for part in (case.start, case.covariances)), np.empty(len(y))
+        results[0][0], results[1][0] = case.start[case.first], case.covariances[case.first]
         dt = ctypes.c_double(case.plan.settings.dt)
         library.ekf_run(pointer(values), pointer(y), len(y), dt, *map(pointer, results))
         return results[2][1:], results[0]

@@ -1,4 +1,4 @@
-"""How the native engine scales on the double pendulum: with the horizon, from a cold cache, and when it skips."""
+"""How the native engine scales with the horizon and the states, from a cold cache, when it skips, and by vectors."""
 
 from __future__ import annotations
 
@@ -11,8 +11,11 @@ from unittest import mock
 import numpy as np
 
 from casadi_mhe import Estimator, GaussNewton, Ipopt, Status, load_problem, read_log, simulate
+from casadi_mhe.native import toolchain
 from casadi_mhe.native.binding import NativeEngine
 from casadi_mhe.reporting.tables import duration
+
+from .cases import spring_chain
 
 
 def horizon_and_builds(rounds: int) -> list[tuple[str, str, str]]:
@@ -38,6 +41,32 @@ def horizon_and_builds(rounds: int) -> list[tuple[str, str, str]]:
         ("later starts", "< 0.3 s", ", ".join(duration(item.setup_time) for item in later)),
         ("a skipped adaptive step, with its covariance", "", duration(skipped)),
     ]
+
+
+def builds_by_size() -> list[tuple[str, str, str]]:
+    times = []
+    for problem in map(spring_chain, (8, 64, 128)):
+        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, CASADI_MHE_CACHE=cache):
+            times.append(Estimator(problem.model, replace(problem.settings, solver=GaussNewton())).setup_time)
+    return [
+        ("first build, chains of 8, 64 and 128 states", "", ", ".join(map(duration, times))),
+        ("the last two over the first", "<= 4, 10", f"{times[1] / times[0]:.1f}, {times[2] / times[0]:.1f}"),
+    ]
+
+
+def vector_widths(rounds: int) -> list[tuple[str, str, str]]:
+    """The real-time step with this processor's vectors, with the two lanes of SSE2 or NEON, and with none."""
+    (name, own), rows = toolchain.processor(), []
+    choices = [own, [], ["-DMHE_LANES=1"]]
+    for problem in (load_problem("double_pendulum"), spring_chain(32)):
+        log, settings = simulate(problem), replace(problem.settings, solver=GaussNewton(max_iterations=1))
+        times = np.empty((rounds, len(choices)))
+        for turn, choice in np.ndindex(times.shape):
+            with mock.patch.object(toolchain, "processor", return_value=(name, choices[choice])):
+                times[turn, choice] = np.median(Estimator(problem.model, settings).run(log.y).step_time[100:])
+        label = f"{len(problem.model.states)} states: own vectors, two lanes, none"
+        rows.append((label, "", ", ".join(map(duration, np.median(times, axis=0)))))
+    return rows
 
 
 def recorded_log(path: Path) -> list[tuple[str, str, str]]:

@@ -92,3 +92,12 @@ def test_random_systems_on_ipopt(case):
 @given(linear_cases())
 def test_random_systems_natively(compiler, case):
     assert_is_kalman_on_its_nodes(case, GaussNewton())
+
+
+@pytest.mark.parametrize("noise", [1, 0], ids=["disturbed", "exact"])
+def test_a_large_model_with_gaps(solver, noise):
+    plant = LinearPlant.random(5, states=13)
+    plant.process_std *= noise
+    _, y, u = plant.simulate(12)
+    y[::4, 0] = y[5] = np.nan
+    assert_is_kalman(plant, y, u, horizon=4, solver=solver())

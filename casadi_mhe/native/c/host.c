@@ -149,7 +149,9 @@ HOST_API int host_run(host_block *block, const host_sample *samples, const doubl
 }
 
 HOST_API int host_step(host_block *block) { return host_run(block, &block->sample, NULL, &block->row, 1); }
-HOST_API int host_step_with_std(host_block *block) { return host_run(block, &block->sample, block->std, &block->row, 1); }
+HOST_API int host_step_with_std(host_block *block) {
+    return host_run(block, &block->sample, block->std, &block->row, 1);
+}
 
 #if !MHE_SINGLE_PRECISION /* that build only replays a log */
 /* Each takes room for its results, and returns how many rows it wrote. */

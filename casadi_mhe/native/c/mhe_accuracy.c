@@ -84,7 +84,8 @@ static int mhe_is_coarse(const mhe_state *s, int substeps, int *states) {
     mhe_point_minus(change, fine, s->live.mean);
     for (int i = 0; i < MHE_N_STATES; ++i) {
         const mhe_real std = s->has_covariance ? mhe_sqrt(mhe_factor_variance(&s->live.spread, i)) : INFINITY;
-        const mhe_real allowed = MHE_ENOUGH * mhe_max(mhe_min(std, mhe_abs(change[i])), MHE_NEGLIGIBLE * mhe_abs(change[i]));
+        const mhe_real allowed =
+            MHE_ENOUGH * mhe_max(mhe_min(std, mhe_abs(change[i])), MHE_NEGLIGIBLE * mhe_abs(change[i]));
         const int is_coarse = !(mhe_abs(error[i]) <= allowed + 16 * MHE_EPSILON * mhe_abs(fine[i]));
         if (states) states[i] = is_coarse;
         any |= is_coarse;

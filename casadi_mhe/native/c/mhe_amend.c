@@ -74,7 +74,8 @@ static mhe_status mhe_decide_again(mhe_estimator *e, int age) {
         s->newest = mhe_slot(s->newest, 1);
         ++s->since_node;
         ++s->checkpoint_age;
-        later = mhe_predict(s, NULL, NULL) == MHE_OK && mhe_expect(s) ? mhe_decide(e, 0, &result) : MHE_MODEL_NOT_FINITE;
+        later =
+            mhe_predict(s, NULL, NULL) == MHE_OK && mhe_expect(s) ? mhe_decide(e, 0, &result) : MHE_MODEL_NOT_FINITE;
     }
     while (s->newest != newest) { /* after a failure, only the prediction goes on */
         s->newest = mhe_slot(s->newest, 1);

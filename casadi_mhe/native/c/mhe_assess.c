@@ -52,7 +52,8 @@ static inline void mhe_assess_buffer(const mhe_estimator *e, int whitened, mhe_r
     for (int j = 0; j < s->nodes; ++j) {
         const mhe_real *values = whitened ? mhe_node_values(s, j) : NULL;
         errors += mhe_distance_squared(mhe_node_at(s, j)->target, mhe_stage_at(e, j)->fitted, values);
-        if (j > 0) changes += mhe_sqrt(mhe_distance_squared(mhe_node_at(s, j)->target, mhe_node_at(s, j - 1)->target, values));
+        if (j > 0)
+            changes += mhe_sqrt(mhe_distance_squared(mhe_node_at(s, j)->target, mhe_node_at(s, j - 1)->target, values));
     }
     *richness = changes;
     *squares = errors;
@@ -72,7 +73,8 @@ void mhe_assess(mhe_estimator *e) {
 void mhe_assess_candidate(const mhe_state *s, mhe_result *result) {
     const mhe_real *y = s->history[s->newest].y;
     const mhe_real error = mhe_distance_squared(y, result->predicted, NULL);
-    result->richness = s->nodes ? s->buffer_richness + mhe_sqrt(mhe_distance_squared(y, mhe_node_at(s, 0)->target, NULL)) : 0;
+    result->richness =
+        s->nodes ? s->buffer_richness + mhe_sqrt(mhe_distance_squared(y, mhe_node_at(s, 0)->target, NULL)) : 0;
     result->residual = mhe_sqrt(s->nodes ? s->buffer_squares + error : error);
 }
 

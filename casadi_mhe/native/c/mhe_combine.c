@@ -100,7 +100,8 @@ static int mhe_combine_by_squares(mhe_factor *out, const mhe_matrix *columns, co
     const mhe_product square = {columns, (const mhe_real *)&scaled, 1, MHE_NZ};
     for (int j = 0; j < MHE_NZ; j += j < MHE_ODD ? 1 : 4) {
         if (j >= MHE_ODD) mhe_add_four(&sum, square, j, 0, MHE_NZ, j + 4);
-        for (int k = 0; j < MHE_ODD && k < MHE_NZ; ++k) mhe_add_head(sum.column[j], scaled.column[k][j], columns->column[k], j + 1);
+        for (int k = 0; j < MHE_ODD && k < MHE_NZ; ++k)
+            mhe_add_head(sum.column[j], scaled.column[k][j], columns->column[k], j + 1);
     }
     for (int j = 0; j < MHE_NZ; ++j) variance[j] = sum.column[j][j];
 
@@ -109,7 +110,8 @@ static int mhe_combine_by_squares(mhe_factor *out, const mhe_matrix *columns, co
     for (int j = MHE_NZ - 1, block = MHE_NZ; j >= 0; --j) {
         mhe_real *column = sum.column[j];
         if (j >= MHE_ODD && (j - MHE_ODD) % 4 == 3) mhe_add_four(&sum, later, j - 3, block = j + 1, MHE_NZ, j + 1);
-        for (int k = j + 1; k < (j < MHE_ODD ? MHE_NZ : block); ++k) mhe_add_head(column, scaled.column[k][j], sum.column[k], j + 1);
+        for (int k = j + 1; k < (j < MHE_ODD ? MHE_NZ : block); ++k)
+            mhe_add_head(column, scaled.column[k][j], sum.column[k], j + 1);
         if (!(column[j] >= MHE_LEAST_PIVOT * variance[j] && variance[j] < INFINITY)) return 0;
         d[j] = column[j] > MHE_SMALLEST ? column[j] : 0;
         mhe_scale(scaled.column[j], d[j] > 0 ? -1 : 0, column);

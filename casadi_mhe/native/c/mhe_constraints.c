@@ -1,7 +1,7 @@
 /* Bounds on algebraic states and derived quantities.
  *
- * An equality is an observation with almost no noise, so the covariance and the arrival cost know of it. An inequality is
- * linearised, and is then one more bound to mhe_bounds.c. Each iterate is moved onto them, as it is clipped to a bound.
+ * An equality is an observation with almost no noise, so the covariance and the arrival cost know of it. An inequality
+ * is linearised, and is then one more bound to mhe_bounds.c. Each iterate is moved onto them, as onto a bound.
  *
  * The model often keeps an equality by itself, and would then repeat it at every node, at odds with the integrator's
  * error. So where no process noise can meet it, the model gets a little slack along its normal. A covariance that has
@@ -44,7 +44,8 @@ mhe_real mhe_violation(const mhe_estimator *e) {
             mhe_real scale = MHE_SMALLEST, excess = c < MHE_N_EQUALITIES ? mhe_abs(row->target) : row->target;
             for (int i = 0; i < MHE_NE; ++i) {
                 scale += mhe_abs(row->gradient[i]) * e->work.scale[i];
-                excess -= 32 * MHE_EPSILON * mhe_abs(row->gradient[i]) * mhe_max(e->work.size[i], e->state.settings.typical[i]);
+                excess -= 32 * MHE_EPSILON * mhe_abs(row->gradient[i]) *
+                          mhe_max(e->work.size[i], e->state.settings.typical[i]);
             }
             if (isnan(excess)) return NAN;
             worst = mhe_max(worst, excess / scale);

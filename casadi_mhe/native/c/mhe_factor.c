@@ -39,8 +39,10 @@ void mhe_factor_observe(mhe_factor *p, mhe_row *row) {
         precision = inverse[k];
         p->d[k] *= before[k] * precision;
     }
-    for (; MHE_LANES > 1 && i + 4 * MHE_LANES <= MHE_PACKED; i += 4 * MHE_LANES) mhe_observe_packs(&p->u, share, v, first, gain, i, 4);
-    for (; MHE_LANES > 1 && i + 2 * MHE_LANES <= MHE_PACKED; i += 2 * MHE_LANES) mhe_observe_packs(&p->u, share, v, first, gain, i, 2);
+    for (; MHE_LANES > 1 && i + 4 * MHE_LANES <= MHE_PACKED; i += 4 * MHE_LANES)
+        mhe_observe_packs(&p->u, share, v, first, gain, i, 4);
+    for (; MHE_LANES > 1 && i + 2 * MHE_LANES <= MHE_PACKED; i += 2 * MHE_LANES)
+        mhe_observe_packs(&p->u, share, v, first, gain, i, 2);
     for (; i < MHE_PACKED; i += MHE_LANES) mhe_observe_packs(&p->u, share, v, first, gain, i, 1);
     for (; i < MHE_NZ; ++i) {
         gain[i] = 0;

@@ -28,7 +28,8 @@ MHE_RARE mhe_status mhe_forecast(const mhe_estimator *estimator, int count, cons
             status = mhe_cause(&from, &to, belief.mean);
         if (status <= MHE_WAITING) belief = next;
         if (status == MHE_PROPAGATED) {
-            if (!mhe_predict_outputs(&to, belief.mean, spread, to.predicted, to.variance)) status = MHE_MODEL_NOT_FINITE;
+            if (!mhe_predict_outputs(&to, belief.mean, spread, to.predicted, to.variance))
+                status = MHE_MODEL_NOT_FINITE;
             mhe_result_expect(result, &to);
         }
         if (status != MHE_PROPAGATED) spread = NULL;

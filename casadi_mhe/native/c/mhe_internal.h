@@ -50,7 +50,8 @@
 #define MHE_IS_DISTURBED (MHE_HAS_PROCESS_NOISE + MHE_N_NOISE + MHE_N_EQUALITIES > 0)
 #define MHE_KEEPS(e) (MHE_HAS_PRIOR && (e)->work.keeps) /* see mhe_keep.c */
 #define MHE_REFINES /* see mhe_refine.c */ \
-    (MHE_N_SLOPES > 0 && MHE_HAS_PRIOR && MHE_NZ == MHE_N_ESTIMATES && !(MHE_HAS_HUBER + MHE_N_WEIGHTS + MHE_N_CONSTRAINTS))
+    (MHE_N_SLOPES > 0 && MHE_HAS_PRIOR && MHE_NZ == MHE_N_ESTIMATES && \
+     !(MHE_HAS_HUBER + MHE_N_WEIGHTS + MHE_N_CONSTRAINTS))
 #define MHE_FIXED_ROWS(stage) ((stage)->channel_rows + MHE_N_EQUALITIES)
 #define MHE_INFEASIBLE MHE_BY_PRECISION(1e-3, 1e-6) /* violation, over its scale, that fails */
 /* A linearisation is good while it misses by less than this share of a state's predicted std, or of a sensor's. */
@@ -73,7 +74,8 @@ typedef struct {
 
 typedef struct {
     int measured_by[MHE_NE], channel_output[MHE_N_CHANNELS];
-    mhe_bound bound[MHE_ROOM(MHE_N_BOUNDS + MHE_N_CONSTRAINTS)]; /* then those on what is derived; an equality has no sign */
+    /* Then those on what is derived. An equality has no sign. */
+    mhe_bound bound[MHE_ROOM(MHE_N_BOUNDS + MHE_N_CONSTRAINTS)];
 #if MHE_N_NOISY_INPUTS
     int noisy_input[MHE_N_NOISY_INPUTS];
 #endif
@@ -177,7 +179,8 @@ MHE_PRIVATE mhe_real mhe_measure(const mhe_state *s, int index, const mhe_real *
                                  mhe_stage *stage);
 
 /* mhe_keep.c */
-MHE_PRIVATE void mhe_path_miss(const mhe_estimator *e, int j, const mhe_real *from, const mhe_real *end, mhe_real *miss);
+MHE_PRIVATE void mhe_path_miss(const mhe_estimator *e, int j, const mhe_real *from, const mhe_real *end,
+                               mhe_real *miss);
 MHE_PRIVATE int mhe_rows_hold(const mhe_estimator *e, int j, int rows, const mhe_real *from, mhe_real allowed);
 MHE_PRIVATE void mhe_land(mhe_estimator *e);
 MHE_PRIVATE void mhe_linearise_as_needed(mhe_estimator *e);

@@ -126,7 +126,8 @@ MHE_INLINE void mhe_add_four(mhe_matrix *sum, mhe_product of, int j, int first, 
     if (i < MHE_PACKED && i < count) mhe_add_tile(sum, of, j, first, stop, i, 1);
     for (i = MHE_PACKED; i < MHE_NZ && i < count; ++i)
         for (int k = first; k < stop; ++k)
-            for (int c = j; c < j + 4; ++c) sum->column[c][i] += of.share[c * of.across + k * of.down] * of.a->column[k][i];
+            for (int c = j; c < j + 4; ++c)
+                sum->column[c][i] += of.share[c * of.across + k * of.down] * of.a->column[k][i];
 }
 
 MHE_INLINE void mhe_identity(mhe_matrix *a) {

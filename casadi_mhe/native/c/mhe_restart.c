@@ -113,7 +113,8 @@ static void mhe_try_draws(mhe_estimator *e, int count, mhe_real old_cost, mhe_re
         if (mhe_solve(e, MHE_RESTART_ITERATIONS) > MHE_STALLED) continue;
         const int fits = mhe_misfit(e) <= 1;
         if (e->work.cost >= mhe_min(best->cost, ceiling) || !(fits || e->work.cost < old_cost / 2)) continue;
-        *best = (mhe_best){.prior.spread = mhe_node_at(s, 0)->spread, .cost = e->work.cost, .agrees = fits, .is_new = 1};
+        *best =
+            (mhe_best){.prior.spread = mhe_node_at(s, 0)->spread, .cost = e->work.cost, .agrees = fits, .is_new = 1};
         mhe_point_copy(best->prior.mean, s->arrival);
         mhe_exchange_best(e, 1);
     }

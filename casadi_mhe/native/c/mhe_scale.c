@@ -63,7 +63,8 @@ void mhe_scale_by_spread(mhe_estimator *e) {
 #if MHE_N_EQUALITIES /* a variable that they all but fix must still be able to follow the others */
     const mhe_real *typical = e->state.settings.typical;
     mhe_real share = 0;
-    for (int i = 0; i < MHE_NZ; ++i) share = mhe_max(share, (mhe_real)mhe_shape.in_equality[i] * work->scale[i] / typical[i]);
+    for (int i = 0; i < MHE_NZ; ++i)
+        share = mhe_max(share, (mhe_real)mhe_shape.in_equality[i] * work->scale[i] / typical[i]);
     for (int i = 0; i < MHE_NZ; ++i)
         if (mhe_shape.in_equality[i]) work->scale[i] = mhe_max(work->scale[i], mhe_min(share, 1) * typical[i]);
 #endif

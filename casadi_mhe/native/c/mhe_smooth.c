@@ -60,7 +60,8 @@ MHE_RARE static void mhe_smooth(mhe_estimator *e) {
     for (int j = s->nodes - 1; s->has_covariance && j >= 0; --j) {
         mhe_stage *stage = mhe_stage_at(e, j);
         memset(&stage->filtered, 0, sizeof stage->filtered);
-        if (j + 1 < s->nodes && j + 1 < MHE_HORIZON) mhe_gather_later(stage, mhe_stage_at(e, j + 1), &mhe_node_at(s, j + 1)->spread);
+        if (j + 1 < s->nodes && j + 1 < MHE_HORIZON)
+            mhe_gather_later(stage, mhe_stage_at(e, j + 1), &mhe_node_at(s, j + 1)->spread);
         for (int r = 0; r < MHE_FIXED_ROWS(stage); ++r) {
             mhe_real row[MHE_NZ];
             mhe_scale(row, 1 / mhe_sqrt(stage->row[r].variance), stage->row[r].gradient);

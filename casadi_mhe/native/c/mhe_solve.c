@@ -42,7 +42,8 @@ static void mhe_hold_if_underdetermined(mhe_estimator *e) {
     mhe_state *s = &e->state;
     int readings = MHE_N_EQUALITIES;
     for (int j = 0; j < s->nodes; ++j) /* at the first node a filtered reading only repeats the reading */
-        for (int c = 0; c < (j == 0 ? MHE_N_OUTPUTS : MHE_N_CHANNELS); ++c) readings += !isnan(mhe_node_at(s, j)->target[c]);
+        for (int c = 0; c < (j == 0 ? MHE_N_OUTPUTS : MHE_N_CHANNELS); ++c)
+            readings += !isnan(mhe_node_at(s, j)->target[c]);
     for (int i = 0; i < MHE_N_ESTIMATES; ++i) {
         const mhe_real width = MHE_HOLD_WIDTH * mhe_max(mhe_abs(mhe_node_at(s, 0)->z[i]), s->settings.hold_size[i]);
         mhe_point_set(s->arrival, i, mhe_node_at(s, 0)->z[i]);
@@ -111,7 +112,8 @@ static void mhe_move(mhe_estimator *e, mhe_real length) {
         mhe_node *node = mhe_node_at(&e->state, j);
         mhe_point_copy(node->z, stage->old_z);
         mhe_point_add(node->z, length, stage->step);
-        for (int i = 0; i < MHE_NZ; ++i) node->pull[i] = (1 - length) * stage->old_pull[i] + length * stage->new_pull[i];
+        for (int i = 0; i < MHE_NZ; ++i)
+            node->pull[i] = (1 - length) * stage->old_pull[i] + length * stage->new_pull[i];
         mhe_confine(mhe_node_sample(&e->state, j), node->z);
     }
 }
@@ -131,7 +133,8 @@ static int mhe_has_wide_gap(const mhe_estimator *e) {
     mhe_factor_variances(&e->work.posterior, variance);
     for (int j = 1; e->work.determined && j < e->state.nodes; ++j) {
         mhe_gap(e, j, gap);
-        for (int i = 0; i < MHE_N_STATES; ++i) is_wide |= variance[i] > 0 && gap[i] * gap[i] > MHE_FAR_OFF * variance[i];
+        for (int i = 0; i < MHE_N_STATES; ++i)
+            is_wide |= variance[i] > 0 && gap[i] * gap[i] > MHE_FAR_OFF * variance[i];
     }
     return is_wide;
 }
@@ -186,7 +189,8 @@ static mhe_real mhe_line_search(mhe_estimator *e, int is_last) {
         length /= 2;
     }
     /* How far this point falls short of the linearised window's optimum. */
-    e->work.unconverged = MHE_COVARIANCE_KIND && !(e->work.cost + mhe_gap_penalty(e, 0) - (stake - decrease) <= MHE_FAR_OFF);
+    e->work.unconverged =
+        MHE_COVARIANCE_KIND && !(e->work.cost + mhe_gap_penalty(e, 0) - (stake - decrease) <= MHE_FAR_OFF);
     if (MHE_COVARIANCE_KIND && (is_last || length == 0)) e->work.unconverged |= mhe_has_wide_gap(e);
     return length;
 }

@@ -52,7 +52,8 @@ static mhe_status mhe_set_limits(const mhe_bound *bounds, int count, mhe_real *l
 
 mhe_status mhe_set_bounds(mhe_estimator *estimator, int estimate, mhe_real lower, mhe_real upper) {
     if (estimate < 0 || estimate >= MHE_N_ESTIMATES) return MHE_BAD_INPUT;
-    return mhe_set_limits(mhe_shape.bound, MHE_N_BOUNDS, estimator->state.values + MHE_AT_LIMIT, estimate, lower, upper);
+    return mhe_set_limits(mhe_shape.bound, MHE_N_BOUNDS, estimator->state.values + MHE_AT_LIMIT, estimate, lower,
+                          upper);
 }
 
 mhe_status mhe_set_derived_bounds(mhe_estimator *estimator, int derived, mhe_real lower, mhe_real upper) {

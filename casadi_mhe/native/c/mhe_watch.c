@@ -54,7 +54,8 @@ int mhe_stepped_output(const mhe_state *s) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
         const mhe_channel *channel = &s->channel[i];
         const int readings = channel->run < 0 ? -channel->run : channel->run;
-        if (readings >= MHE_STEP_READINGS && channel->run_age >= MHE_SPAN && !isnan(s->history[s->newest].y[i])) return i;
+        if (readings >= MHE_STEP_READINGS && channel->run_age >= MHE_SPAN && !isnan(s->history[s->newest].y[i]))
+            return i;
     }
     return -1;
 }

@@ -96,7 +96,8 @@ void mhe_window_refill(mhe_estimator *e) {
         mhe_belief *prior = &s->checkpoint[older];
         mhe_propagate(s, mhe_slot(s->newest, -age), age - span, prior->mean, MHE_HAS_PRIOR ? &prior->spread : NULL);
         mhe_window_open(e, mhe_slot(s->newest, -span), prior);
-        if (MHE_HAS_PRIOR) mhe_give_slack(mhe_node_sample(s, 0), mhe_node_at(s, 0)->z, NULL, 1, &mhe_node_at(s, 0)->spread);
+        if (MHE_HAS_PRIOR)
+            mhe_give_slack(mhe_node_sample(s, 0), mhe_node_at(s, 0)->z, NULL, 1, &mhe_node_at(s, 0)->spread);
     } else {
         while (s->nodes > 1 && mhe_age(s, mhe_node_at(s, 1)->slot) >= MHE_SPAN) mhe_window_drop(e);
         s->nodes = 1;
