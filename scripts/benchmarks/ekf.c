@@ -54,17 +54,16 @@ static double now(void) {
 /* `estimates` and `covariances` have a first row, and get the others. */
 __attribute__((visibility("default"))) void ekf_run(const double *values, const double *y, int count, double dt,
                                                     double *estimates, mhe_matrix *covariances, double *seconds) {
-    double z[MHE_NZ], start = now();
+    double z[MHE_NZ];
     mhe_copy(z, estimates);
     mhe_identity(&a);
     p = covariances[0];
     for (int k = 1; k < count; ++k) {
+        const double start = now();
         predict(z, values, dt);
         correct(z, &y[k * MHE_N_OUTPUTS], values, dt);
-        const double end = now();
+        seconds[k] = now() - start;
         mhe_copy(&estimates[k * MHE_NZ], z);
         covariances[k] = p;
-        seconds[k] = end - start;
-        start = end;
     }
 }

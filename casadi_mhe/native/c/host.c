@@ -134,16 +134,14 @@ static void host_write(host_row *row, const mhe_result *now, double seconds) {
 /* Returns the last status. A refused sample ends the run. `std` may be NULL. */
 HOST_API int host_run(host_block *block, const host_sample *samples, const double *std, host_row *rows, int64_t count) {
     mhe_status status = MHE_OK;
-    int64_t start = host_nanoseconds();
     for (int64_t k = 0; k < count && status < MHE_BAD_INPUT; ++k) {
+        const int64_t start = host_nanoseconds();
         mhe_real u[MHE_N_INPUTS + MHE_N_OUTPUTS], own[MHE_N_OUTPUTS];
         mhe_result now;
         for (int i = 0; i < MHE_N_INPUTS + MHE_N_OUTPUTS; ++i) u[i] = (mhe_real)samples[k].values[i];
         for (int i = 0; std && i < MHE_N_OUTPUTS; ++i) own[i] = (mhe_real)std[k * MHE_N_OUTPUTS + i];
         status = mhe_step_with_std(&block->estimator, samples[k].t, u, u + MHE_N_INPUTS, std ? own : NULL, &now);
-        const int64_t end = host_nanoseconds();
-        host_write(&rows[k], &now, 1e-9 * (double)(end - start));
-        start = end;
+        host_write(&rows[k], &now, 1e-9 * (double)(host_nanoseconds() - start));
     }
     return status;
 }
