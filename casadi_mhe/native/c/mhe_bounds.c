@@ -84,9 +84,21 @@ static void mhe_add_bound_row(mhe_estimator *e, int j, int b, mhe_real variance)
     mhe_outdate_rows(e, j);
 }
 
+/* The sides that the nodes rest on, which seldom change from one solve to the next; or else the violated ones. */
+static void mhe_guess_active(mhe_estimator *e, mhe_real tolerance) {
+    int resting = 0;
+    MHE_EACH_SIDE(j, b) {
+        mhe_side *side = &mhe_stage_at(e, j)->side[b];
+        side->active = mhe_margin(e, j, b) <= tolerance * mhe_bound_scale(e, j, b);
+        resting |= side->active;
+    }
+    if (resting) return;
+    MHE_EACH_SIDE(j, b) mhe_stage_at(e, j)->side[b].active = mhe_violates(e, j, b, tolerance);
+}
+
 /* Pin what is violated and free what pulls the wrong way. Returns whether that reached the optimum. */
 static int mhe_active_set(mhe_estimator *e, mhe_real tolerance) {
-    MHE_EACH_SIDE(j, b) mhe_stage_at(e, j)->side[b].active = mhe_violates(e, j, b, tolerance);
+    mhe_guess_active(e, tolerance);
     for (int round = 0; round < MHE_ACTIVE_SET_ROUNDS; ++round) {
         int changes = 0;
         mhe_remove_bound_rows(e);
