@@ -14,7 +14,7 @@ MHE_INLINE void mhe_observe_packs(mhe_matrix *u, const mhe_real *share, const mh
     mhe_pack sum[4] = {0};
     for (int k = first > i ? first : i; k < MHE_NZ; ++k)
         for (int p = 0; p < packs; ++p) {
-            const mhe_pack column = MHE_OF(u->column[k], i + p * MHE_LANES);
+            const mhe_pack column = mhe_held(MHE_OF(u->column[k], i + p * MHE_LANES));
             MHE_AT(u->column[k], i + p * MHE_LANES) = column - share[k] * sum[p];
             sum[p] += v[k] * column;
         }

@@ -107,13 +107,14 @@ typedef struct {
 } mhe_product;
 
 MHE_INLINE void mhe_add_tile(mhe_matrix *sum, mhe_product of, int j, int first, int stop, int i, int packs) {
-    mhe_pack total[4][2];
+    mhe_pack total[4][2], column[2];
     for (int c = 0; c < 4; ++c)
         for (int p = 0; p < packs; ++p) total[c][p] = MHE_OF(sum->column[j + c], i + p * MHE_LANES);
-    for (int k = first; k < stop; ++k)
+    for (int k = first; k < stop; ++k) {
+        for (int p = 0; p < packs; ++p) column[p] = mhe_held(MHE_OF(of.a->column[k], i + p * MHE_LANES));
         for (int c = 0; c < 4; ++c)
-            for (int p = 0; p < packs; ++p)
-                total[c][p] += of.share[(j + c) * of.across + k * of.down] * MHE_OF(of.a->column[k], i + p * MHE_LANES);
+            for (int p = 0; p < packs; ++p) total[c][p] += of.share[(j + c) * of.across + k * of.down] * column[p];
+    }
     for (int c = 0; c < 4; ++c)
         for (int p = 0; p < packs; ++p) MHE_AT(sum->column[j + c], i + p * MHE_LANES) = total[c][p];
 }

@@ -40,6 +40,14 @@ typedef mhe_real mhe_pack;
 #define MHE_AT(vector, i) (*(mhe_pack *)&(vector)[i])
 #define MHE_OF(vector, i) (*(const mhe_pack *)&(vector)[i])
 
+/* For a pack that is used several times, which GCC would otherwise load again for each. */
+MHE_INLINE mhe_pack mhe_held(mhe_pack pack) {
+#if MHE_LANES == 4 && defined(__AVX__)
+    __asm__("" : "+x"(pack));
+#endif
+    return pack;
+}
+
 /* A function that takes a `count` works on that many leading entries, and may go on to the end of a pack. */
 
 /* sum += scale * vector */
