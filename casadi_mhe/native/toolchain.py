@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
@@ -114,9 +115,13 @@ def _progress_bar(total: int) -> Any:
     """It shows only in a terminal or a notebook, and only once the build has been long."""
     from tqdm import tqdm
 
+    class Bar(tqdm):
+        monitor_interval = 0  # or a thread would outlive the build
+
+    Bar.set_lock(threading.RLock())  # the usual lock fixes multiprocessing's start method, and leaks from a worker
     form = "Compiling the estimator, once: {n} of {total} parts after {elapsed}"
     hidden = False if "ipykernel" in sys.modules else None
-    return tqdm(total=total, bar_format=form, delay=PATIENCE, miniters=0, leave=False, disable=hidden)
+    return Bar(total=total, bar_format=form, delay=PATIENCE, miniters=0, leave=False, disable=hidden)
 
 
 def _run(command: list[str], folder: Path) -> None:

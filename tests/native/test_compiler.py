@@ -155,3 +155,14 @@ def test_a_long_build_shows_its_progress_in_a_notebook(compiler, tmp_path, monke
     monkeypatch.setitem(sys.modules, "ipykernel", None)
     toolchain.build(toolchain.find_compiler(), {"a.c": "int a;"}, {"a.c": []}, tmp_path / "a.so")
     assert "Compiling the estimator, once: 0 of 2 parts" in capsys.readouterr().err
+
+
+def test_a_build_leaves_no_thread_and_the_start_method_open(compiler, tmp_path):
+    """A lock between processes would fix the method, and leak from a comparison's worker."""
+    program = """
+import multiprocessing, pathlib, sys, threading
+from casadi_mhe.native import toolchain
+toolchain.build(toolchain.find_compiler(), {"a.c": "int a;"}, {"a.c": []}, pathlib.Path(sys.argv[1]))
+print(threading.active_count(), multiprocessing.get_start_method(allow_none=True))
+"""
+    assert shell(sys.executable, "-c", program, tmp_path / "a.so").split() == ["1", "None"]
