@@ -87,7 +87,10 @@ def recorded_pendulum(engine: str, runs: Mapping[str, tuple[History, Log]]) -> I
             f"median std {np.median(history.std_of('q2')):.3f}; {history.consistent.mean():.1%} consistent; "
             f"{duration(history.step_time.sum())}"
         )
-        yield f"Recorded pendulum, {engine}, {name}: few solves will do", measured, _verdict(solves < len(log) / 10)
+        if name == "regular":
+            yield f"Recorded pendulum, {engine}, a solve at every sample", measured, "-"
+        else:
+            yield f"Recorded pendulum, {engine}, {name}: few solves will do", measured, _verdict(solves < len(log) / 10)
 
 
 def warm_start(runs: Mapping[bool, Runs]) -> Claim:
