@@ -22,7 +22,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CASADI_MHE_DATA") or None, metavar="DIR")
     options = flags(parser, "paper", seeds=20)
-    warnings.filterwarnings("ignore", "An RK4 step", Remark)  # from the runs that are meant to diverge
+    warnings.filterwarnings("ignore", "An RK4 step", Remark)  # mostly from the runs that are meant to diverge
     engines: dict[str, type[Solver]] = {"IPOPT": Ipopt}
     try:
         find_compiler()

@@ -71,6 +71,6 @@ _SENTENCES = {
     Doubt.NONLINEAR: (
         "The model bends too much within the error bars for them to hold.",
         "After a start or a drop-out this clears by itself. If it lasts, give a closer guess and a narrower prior, a "
-        "longer horizon, or rounder corners in the model.",
+        "longer horizon or another stride, or rounder corners in the model.",
     ),
 }

@@ -204,14 +204,20 @@ class Algorithm:
         return None
 
     def _bend_live(self, before: Belief) -> None:
-        settings, window, newest = self._settings, self.window, self.history.newest
-        waits = settings.sampling and window.count and self._since_node > settings.stride and self.watch.is_starved()
-        if waits or (self.plan.has_prior and 0 < window.count < settings.horizon):
-            way = Way(self.motion.path(newest - 1, newest), self.history[newest - 1], self.history[newest])
-            if waits:
-                self._bend.while_waiting(before, way)
-            else:
-                self._bend.while_growing(before, way, newest - int(window.number[0]))
+        settings, window, has_prior = self._settings, self.window, self.plan.has_prior
+        if not window.count:
+            return
+        since_node = self._since_node
+        if settings.sampling and since_node > settings.stride and self.watch.is_starved():
+            self._bend.while_waiting(before, self._latest_way())
+        elif has_prior and window.count < settings.horizon:
+            self._bend.while_growing(before, self._latest_way(), self.history.newest - int(window.number[0]))
+        elif not has_prior and since_node <= settings.stride and (since_node == 1 or self.memory.probes):
+            self._bend.without_prior(before, self._latest_way(), since_node)
+
+    def _latest_way(self) -> Way:
+        newest = self.history.newest
+        return Way(self.motion.path(newest - 1, newest), self.history[newest - 1], self.history[newest])
 
     def sense(self, estimate: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """The outputs, and their gradients as rows."""

@@ -59,10 +59,22 @@ class Bend:
 
     def while_waiting(self, before: Belief, way: Way) -> None:
         """A drop-out under the adaptive policy moves no node."""
-        memory, land = self._memory, self._motion.land
-        carried = land(before.mean + memory.live_bend, way.path) - land(before.mean, way.path)
-        memory.live_bend, root = self._absorb(carried + self._probe(before, way), memory.live.root)
+        memory = self._memory
+        memory.live_bend, root = self._absorb(self._live_bend_after(before, way), memory.live.root)
         memory.live = Belief(memory.live.mean, root)
+
+    def without_prior(self, before: Belief, way: Way, since_node: int) -> None:
+        """There is never an arrival cost, so the bend is summed over the stride after each solve."""
+        memory, bend = self._memory, self._live_bend_after(before, way)
+        if roots.exceeds(bend, _LARGE, memory.live.root):
+            self._watch.await_support(Doubt.NONLINEAR)
+        memory.probes = since_node < self._plan.settings.stride and roots.exceeds(bend, _SLIGHT, memory.live.root)
+        memory.live_bend = bend if memory.probes else np.zeros_like(bend)
+
+    def _live_bend_after(self, before: Belief, way: Way) -> np.ndarray:
+        land = self._motion.land
+        carried = land(before.mean + self._memory.live_bend, way.path) - land(before.mean, way.path)
+        return carried + self._probe(before, way)
 
     def _probe(self, start: Belief, way: Way) -> np.ndarray:
         """The bend along a path, from points one std to each side, or as far as the bounds allow."""

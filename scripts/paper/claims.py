@@ -44,9 +44,11 @@ def van_der_pol(what: str, error: float, by_engine: Mapping[str, Mapping[tuple[s
 def runaway(engine: str, runs: Mapping[str, Runs], step: Runs) -> Iterator[Claim]:
     regular, sparse, adaptive = runs["standard"], runs["sparse"], runs["adaptive"]
     rich, poor = experiments.richness(regular), experiments.richness(sparse)
+    doubted = sparse.median(lambda history, log: 1 - history.consistent[len(log) // 2 :].mean())
     yield (
         f"Runaway, {engine}: stride 5 converges; stride 38 does not, and its delta_k is low",
-        f"errors {regular.error:.2g}, {sparse.error:.2g}; delta_k {rich:.2g}, {poor:.2g}",
+        f"errors {regular.error:.2g}, {sparse.error:.2g}; delta_k {rich:.2g}, {poor:.2g}; "
+        f"{doubted:.0%} in doubt at stride 38",
         _verdict(regular.error < NOISY < sparse.error, poor < rich / 10),
     )
     yield (
