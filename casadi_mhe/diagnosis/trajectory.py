@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from ..core.constraints import PIN, SLACK
@@ -15,6 +17,7 @@ from ..support.errors import InputError
 
 _LONG_ENOUGH = 3000  # samples of a run that later leaves the finite numbers, as an unstable plant does with no feedback
 _LONGEST_GAP = 100  # in dt; the rest of a gap in a log is left out
+_KEPT_SAMPLES, _KEPT_NUMBERS = 4096, 2**22  # of Jacobians, since the windows that are checked overlap
 
 
 class Trajectory:
@@ -44,6 +47,8 @@ class Trajectory:
         self._plan, self._flow = plan, Buffered(plan.stage.flow_kernel)
         self._sense, self._filter_flow = Buffered(plan.stage.sense_kernel), Buffered(plan.stage.filter_flow_kernel)
         self._constraints = Buffered(plan.stage.constraints.rows) if plan.n_equalities else None
+        kept = functools.lru_cache(min(_KEPT_SAMPLES, _KEPT_NUMBERS // plan.n_estimates**2))
+        self._transition = kept(lambda index: self.step(index, substeps)[1])
 
     def steps(self, substeps: int) -> np.ndarray:
         """Every estimate, one sample later."""
@@ -84,7 +89,7 @@ class Trajectory:
                     -1, plan.n_estimates
                 )
                 gradients[row, plan.n_channels :, : plan.n_estimates] = PIN / SLACK * rows[: plan.n_equalities]
-            transitions[row, : plan.n_estimates, : plan.n_estimates] = self.step(index, self.substeps)[1]
+            transitions[row, : plan.n_estimates, : plan.n_estimates] = self._transition(index)
             if plan.n_filter_states:
                 filters, jacobian = filter_flow(*arguments)
                 transitions[row, plan.n_estimates :] = jacobian.reshape(plan.n_variables, -1).T
