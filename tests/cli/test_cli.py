@@ -60,6 +60,7 @@ def test_the_recorded_pendulum(cli, solver, data, tmp_path):
     assert rows("results/estimates.csv") == written[:101]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", built_in_files())
 def test_each_problem_runs_on_its_scenario(cli, compiler, name, tmp_path):
     assert name in cli("list")

@@ -63,6 +63,7 @@ def case(name, **changes):
     return Problem(model, settings, scenario=Scenario(duration=t[-1], initial={"x": first})), exact, np.array(sizes)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6, 1e-9])
 @pytest.mark.parametrize("name", CASES)
 def test_each_interval_is_within_the_tolerance(name, tolerance):

@@ -134,6 +134,7 @@ def test_a_wild_reading_is_flagged_and_does_not_poison_what_follows(solver, vari
     assert np.abs(errors(robust, log)[-100:, 0]).max() < 0.1
 
 
+@pytest.mark.long
 def test_95_percent_intervals_hold_the_truth_and_the_residuals_agree(solver):
     held, consistent = [], []
     for seed in range(4 if solver is Ipopt else 20):
@@ -150,6 +151,7 @@ def test_understated_noise_is_flagged(solver):
     assert history.consistent[20:].mean() < 0.05
 
 
+@pytest.mark.long
 def test_cold_starts_on_the_recorded_pendulum_lock_on(solver, data):
     log = read_log(data / "double_pendulum_free" / "free_swing_100Hz.csv", built_in("recorded_pendulum"))
 

@@ -58,7 +58,8 @@ def assert_replays(problem, folder, log):
 def _distinct_variants():
     for name in built_in_files():
         problem = built_in(name)
-        yield name, None
+        is_usual = name in ("van_der_pol", "batch_reactor", "attitude")
+        yield pytest.param(name, None, marks=() if is_usual else pytest.mark.long)
         for variant, settings in problem.variants.items():
             if settings != problem.settings:
                 yield pytest.param(name, variant, marks=pytest.mark.long)
@@ -120,6 +121,7 @@ def test_horizon_100_runs_on_a_64_kib_stack(tmp_path):
     assert np.abs(rows[-50:, 2] - log.truth["q2"][-50:]).max() < 0.01
 
 
+@pytest.mark.long
 def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs, tmp_path):
     needs("c++", "nm")
     build(variant_of("van_der_pol"), tmp_path / "left", f"-O1 {SANITIZERS}", prefix="left")
@@ -151,7 +153,9 @@ def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs,
     assert sentence == Status.CONVERGED.message
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-9), ("single", 2e-4)])
+@pytest.mark.parametrize(
+    ("precision", "tolerance"), [("double", 1e-9), pytest.param("single", 2e-4, marks=pytest.mark.long)]
+)
 @pytest.mark.filterwarnings("ignore:Single precision was not checked")
 def test_firmware_adjusts_and_looks_ahead_as_python_does(precision, tolerance, tmp_path):
     problem = Problem(CART, cart_settings(GaussNewton))
@@ -180,6 +184,7 @@ def leak(pressure):
     )
 
 
+@pytest.mark.long
 def test_single_precision_carries_small_increments_and_warns_where_it_cannot_do(tmp_path, recwarn):
     problem = leak(101325.0)
     log = simulate(problem)

@@ -82,6 +82,7 @@ def test_an_exported_window_solver_takes_each_problem(name, tmp_path):
     assert (np.abs(nodes - running.window().x) < 1e-3 * running.window().std).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["stiff_reactor", "attitude"])
 def test_a_saved_file_and_a_pickle_go_on_exactly(solver, name, tmp_path):
     log, changes = simulated(name, duration=SHORT[name])[:14], {"horizon": 4} if solver is Ipopt else {}

@@ -12,6 +12,7 @@ from helpers import shell, simulated
 from casadi_mhe import Estimator, Fatrop, Huber, Ipopt, Sqp, export
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("solver", "name", "variant"),
     [

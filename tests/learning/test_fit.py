@@ -82,6 +82,7 @@ def test_it_is_the_exact_maximum_over_two_logs_with_gaps():
     assert dict(settings.prior_std) == {"x": 2.0, **result.parameter_std}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["lag, driven", "lag, coloured disturbance"])
 def test_intervals_hold_the_truth_and_levels_are_found(compiler, name):
     assert list(measure(CASES[name], range(12)).missed(slack=0.15)) == []
@@ -217,6 +218,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.long
 def test_the_command_writes_a_file_that_the_others_take(folder, capsys):
     assert main(["fit", "plant.py", "--data", "0.csv", "1.csv", "--validate", "2.csv", "--show", "--out", "fit"]) == 0
     printed, document = capsys.readouterr().out, json.loads((folder / "fit/fitted.json").read_text())

@@ -43,6 +43,7 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "a cache"
 
 
+@pytest.mark.long
 def test_parallel_processes_share_one_entry_and_a_damaged_one_is_rebuilt(compiler, cache):
     with ThreadPoolExecutor(2) as pool:
         printed = list(pool.map(lambda _: float(shell(sys.executable, "-c", PROGRAM)), range(2)))

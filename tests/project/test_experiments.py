@@ -25,6 +25,7 @@ def test_van_der_pol_needs_a_shorter_buffer_with_filters(solver):
     assert noisy["filtered", 7].error < noisy["standard", 7].error < 0.05
 
 
+@pytest.mark.long
 def test_the_runaway_claims(compiler, tmp_path):
     runs = experiments.variants("runaway", GaussNewton, 7, "standard", "sparse", "adaptive")
     rows = list(claims.runaway("native", runs, experiments.parameter_step(GaussNewton, 5)))
