@@ -72,8 +72,8 @@ class Bend:
         memory.live_bend = bend if memory.probes else np.zeros_like(bend)
 
     def _live_bend_after(self, before: Belief, way: Way) -> np.ndarray:
-        land = self._motion.land
-        carried = land(before.mean + self._memory.live_bend, way.path) - land(before.mean, way.path)
+        land, bend = self._motion.land, self._memory.live_bend
+        carried = land(before.mean + bend, way.path) - land(before.mean, way.path) if bend.any() else bend
         return carried + self._probe(before, way)
 
     def _probe(self, start: Belief, way: Way) -> np.ndarray:

@@ -79,14 +79,19 @@ void mhe_bend_arrival(mhe_state *s, const mhe_real *from) {
 }
 
 /* Carry `live_bend` over the sample in `slot`, and add that sample's own. */
-static void mhe_add_live_bend(mhe_state *s, int slot, const mhe_real *from, const mhe_real *bend) {
-    mhe_real point[MHE_NP], centre[MHE_NP];
-    mhe_point_copy(centre, from);
-    mhe_point_copy(point, centre);
-    mhe_point_add(point, 1, s->live_bend);
-    mhe_cross(s, slot, 1, centre, NULL, NULL);
-    mhe_cross(s, slot, 1, point, NULL, NULL);
-    mhe_point_minus(s->live_bend, point, centre);
+static void mhe_add_live_bend(mhe_state *s, int slot, const mhe_belief *before) {
+    mhe_real bend[MHE_NZ], point[MHE_NP], centre[MHE_NP];
+    int carries = 0;
+    for (int i = 0; i < MHE_NZ; ++i) carries |= s->live_bend[i] != 0;
+    if (carries) {
+        mhe_point_copy(centre, before->mean);
+        mhe_point_copy(point, centre);
+        mhe_point_add(point, 1, s->live_bend);
+        mhe_cross(s, slot, 1, centre, NULL, NULL);
+        mhe_cross(s, slot, 1, point, NULL, NULL);
+        mhe_point_minus(s->live_bend, point, centre);
+    }
+    mhe_probe(s, slot, 1, before->mean, &before->spread, bend);
     mhe_add(s->live_bend, 1, bend);
 }
 
@@ -94,19 +99,17 @@ static void mhe_add_live_bend(mhe_state *s, int slot, const mhe_real *from, cons
  * adaptive policy, which moves no node; a growing window; and, with no prior, the stride after each solve. */
 void mhe_bend_live(mhe_state *s, const mhe_belief *before) {
     const int slot = mhe_slot(s->newest, -1);
-    mhe_real bend[MHE_NZ];
     if (s->nodes == 0) return;
     if (MHE_ADAPTIVE && s->since_node > MHE_STRIDE && mhe_is_starved(s)) {
-        mhe_probe(s, slot, 1, before->mean, &before->spread, bend);
-        mhe_add_live_bend(s, slot, before->mean, bend);
+        mhe_add_live_bend(s, slot, before);
         mhe_absorb(s, s->live_bend, &s->live.spread);
     } else if (MHE_HAS_PRIOR && s->nodes < MHE_HORIZON) {
+        mhe_real bend[MHE_NZ];
         mhe_probe(s, slot, 1, before->mean, &before->spread, bend);
         if (mhe_factor_exceeds(bend, MHE_LARGE_BEND / (mhe_real)MHE_ROOM(mhe_window_reach(s)), &s->live.spread))
             mhe_await_support(s, MHE_DOUBT_NONLINEAR, 0);
     } else if (!MHE_HAS_PRIOR && s->since_node <= MHE_STRIDE && (s->since_node == 1 || s->probes)) {
-        mhe_probe(s, slot, 1, before->mean, &before->spread, bend);
-        mhe_add_live_bend(s, slot, before->mean, bend);
+        mhe_add_live_bend(s, slot, before);
         if (mhe_factor_exceeds(s->live_bend, MHE_LARGE_BEND, &s->live.spread))
             mhe_await_support(s, MHE_DOUBT_NONLINEAR, 0);
         s->probes = s->since_node < MHE_STRIDE && mhe_factor_exceeds(s->live_bend, MHE_SLIGHT_BEND, &s->live.spread);
