@@ -73,8 +73,7 @@ def plot(results: Results, path: Path) -> None:
             )
     axis.set(xscale="log", ylabel="problem")
     axis.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    canvas.save(figure, path)
+    canvas.save(canvas.with_legend(figure, markerscale=1), path)
 
 
 def main() -> None:

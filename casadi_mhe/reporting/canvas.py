@@ -60,7 +60,7 @@ def pairs(count: int) -> tuple[Figure, list[Any]]:
     return figure, list(rows)
 
 
-def with_legend(figure: Figure) -> Figure:
+def with_legend(figure: Figure, markerscale: float = 2) -> Figure:
     """One for all panels, above them and clear of the data."""
     entries = {
         label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
@@ -68,7 +68,7 @@ def with_legend(figure: Figure) -> Figure:
     if entries and not figure.legends:
         columns = max(1, min(5, int(10 * figure.get_figwidth()) // (8 + max(map(len, entries)))))
         figure.legend(
-            entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False, markerscale=2
+            entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False, markerscale=markerscale
         )
     return figure
 
