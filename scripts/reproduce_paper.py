@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import warnings
 from pathlib import Path
 
 from common import flags
@@ -12,7 +11,6 @@ from casadi_mhe import CompilerError, GaussNewton, Ipopt
 from casadi_mhe.native.toolchain import find_compiler
 from casadi_mhe.reporting.tables import format_table
 from casadi_mhe.spec.solvers import Solver
-from casadi_mhe.support.errors import Remark
 from casadi_mhe.support.files import write_text
 
 HORIZONS = range(2, 9)
@@ -22,7 +20,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CASADI_MHE_DATA") or None, metavar="DIR")
     options = flags(parser, "paper", seeds=20)
-    warnings.filterwarnings("ignore", "An RK4 step", Remark)  # mostly from the runs that are meant to diverge
     engines: dict[str, type[Solver]] = {"IPOPT": Ipopt}
     try:
         find_compiler()
