@@ -4,20 +4,20 @@ from .comparison import compare
 from .core.doubt import Doubt
 from .core.results import Estimate, History
 from .core.status import CovarianceKind, Status
+from .definition.adaptive import AdaptiveSampling
+from .definition.filters import DirtyDerivative, Filter, LossyIntegrator
+from .definition.model import Model
+from .definition.radau import Radau
+from .definition.robust import Huber, Multistart
+from .definition.settings import Settings
+from .definition.solvers import Fatrop, GaussNewton, Ipopt, Sqp
+from .definition.vectors import Vector
 from .diagnosis import check
 from .estimator import Estimator
 from .exporting import export
 from .learning import fit, load_fitted, smooth
 from .logs import read_log
 from .reporting.plots import plot, save_plots
-from .spec.adaptive import AdaptiveSampling
-from .spec.filters import DirtyDerivative, Filter, LossyIntegrator
-from .spec.model import Model
-from .spec.radau import Radau
-from .spec.robust import Huber, Multistart
-from .spec.settings import Settings
-from .spec.solvers import Fatrop, GaussNewton, Ipopt, Sqp
-from .spec.vectors import Vector
 from .study.problem import Problem, Scenario, load_problem
 from .study.recording import Log
 from .study.simulation import simulate

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .core import checkpoint, samples, substeps
+from .core import samples, saved_file, substeps, tuning
 from .core.clock import Clock
 from .core.doubt import Doubt
 from .core.engine import Engine, Refusal
 from .core.plan import Plan
 from .core.results import Column, Estimate, History, Layout
 from .core.status import Status
-from .spec.model import Model
-from .spec.settings import Settings, Spread
-from .spec.solvers import GaussNewton
+from .definition.model import Model
+from .definition.settings import Settings, Spread
+from .definition.solvers import GaussNewton
 from .support import validation
 from .support.errors import InputError, Interrupted, Remark
 from .support.files import PathLike
@@ -27,7 +27,8 @@ from .support.interrupts import HeldInterrupt, HeldSignals
 
 _CHUNK_SECONDS = 0.05  # how often `run` reports progress and looks for Ctrl-C
 _BUILT = ("_plan", "_layout", "_engine", "_clock", "_setup_time")  # what a copy builds anew
-_DOUBT, _COARSE_STEP = int(Column.DOUBT), int(Doubt.COARSE_STEP)
+_DOUBT = int(Column.DOUBT)
+_COARSE_STEP = int(Doubt.COARSE_STEP)
 
 
 class Estimator:
@@ -61,7 +62,9 @@ class Estimator:
 
         `std` is the sensor noise of this sample alone.
         """
-        model, clock, latest = self._plan.model, self._clock, self._engine.latest()
+        model = self._plan.model
+        clock = self._clock
+        latest = self._engine.latest()
         readings = samples.one_sample("y", y, model.output_names)
         inputs = samples.one_sample("u", u, model.inputs)
         if std is not None:
@@ -88,10 +91,12 @@ class Estimator:
             std = samples.std_columns(std, readings, self.model.output_names)
         table = np.column_stack([self._clock.column(t, count, self._engine.latest()), inputs, readings]).copy("C")
         rows = np.empty((count, self._layout.width))
-        done, chunk = 0, 1
+        done = 0
+        chunk = 1
         with HeldInterrupt() as interrupt:
             while done < count and not interrupt.pending:
-                start, part = time.perf_counter(), slice(done, min(done + chunk, count))
+                start = time.perf_counter()
+                part = slice(done, min(done + chunk, count))
                 if t is not None:
                     self._clock.origin = float(table[part.stop - 1, 0])
                 self._engine.run(table[part], None if std is None else std[part], rows[part])
@@ -110,7 +115,7 @@ class Estimator:
         when = self._clock.number(t, latest)
         readings = np.array(samples.one_sample("y", y, self.model.output_names))
         for name, value in zip(self.model.output_names, readings, strict=True):
-            if abs(value) >= samples.INFINITE_READING:
+            if abs(value) >= tuning.OVERLOAD:
                 raise InputError(f"y[{name!r}] is {value}, but a late reading must be finite")
         outcome = self._engine.amend(when, readings)
         if outcome is Refusal.TOO_OLD:
@@ -146,7 +151,8 @@ class Estimator:
         Left out, the last inputs are held.
         """
         count = self._layout.refuse_too_many(validation.whole("count", count, 0, 2**31 - 1), "forecast fewer")
-        latest, inputs = self._engine.latest(), None
+        latest = self._engine.latest()
+        inputs = None
         if u is not None or math.isnan(latest):
             inputs = samples.columns("u", u, self.model.inputs, count, "count is").copy("C")
         rows = self._engine.forecast(count, inputs)
@@ -155,11 +161,11 @@ class Estimator:
 
     def save(self, path: PathLike) -> None:
         """Write all that `restore` needs to go on from here."""
-        checkpoint.write(path, self._plan, self._state())
+        saved_file.write(path, self._plan, self._state())
 
     def restore(self, path: PathLike) -> None:
         """Go on from a file that an estimator with the same model and settings saved."""
-        state = checkpoint.read(path, self._plan)
+        state = saved_file.read(path, self._plan)
         with HeldSignals():
             try:
                 self._load(state)
@@ -180,7 +186,8 @@ class Estimator:
         return {"clock": {"origin": self._clock.origin, "epoch": self._clock.epoch}, "engine": self._engine.get_state()}
 
     def _load(self, state: Mapping[str, Any]) -> None:
-        origin, epoch = state["clock"]["origin"], state["clock"].get("epoch")
+        origin = state["clock"]["origin"]
+        epoch = state["clock"].get("epoch")
         clock = Clock(self.settings.dt, float(origin), None if epoch is None else int(epoch))
         self._engine.set_state(state["engine"])
         self._clock = clock
@@ -193,7 +200,7 @@ class Estimator:
             warnings.warn(self._step_advice, Remark, stacklevel=3)
 
     def _require_sensor_noise(self) -> None:
-        if not self._plan.noise_is_stated:
+        if not self._plan.noise.is_stated:
             raise InputError("std stands in for measurement_std, but the settings have none: state it there first")
 
 
@@ -202,6 +209,6 @@ def _engine_for(plan: Plan, layout: Layout) -> Engine:
         from .native.binding import NativeEngine
 
         return NativeEngine(plan, layout)
-    from .nlp.driver import NlpEngine
+    from .nlp.engine import NlpEngine
 
     return NlpEngine(plan, layout)

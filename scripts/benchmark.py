@@ -97,7 +97,7 @@ def main() -> None:
     for name in options.problems:
         case = Case.named(name)
         print(
-            name + (f": {case.on_bound:.0%} of the estimates lie on a bound" if len(case.plan.bounded) else ""),
+            name + (f": {case.on_bound:.0%} of the estimates lie on a bound" if len(case.plan.bounds.bounded) else ""),
             flush=True,
         )
         results[name] = race.race(

@@ -10,8 +10,8 @@ from concurrent.futures import ProcessPoolExecutor
 from trials.measures import Figures, measure
 from trials.plants import PLANTS
 
+from casadi_mhe.definition.solvers import SOLVERS
 from casadi_mhe.reporting.tables import format_table
-from casadi_mhe.spec.solvers import SOLVERS
 
 HEADER = ["Plant", "Fine but wrong", "States held", "Parameters held", "In doubt", "Error / EKF's"]
 

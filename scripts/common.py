@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from casadi_mhe import Estimator, Log, Problem, Settings, load_problem, save_plots, simulate
-from casadi_mhe.learning.result import Fit
+from casadi_mhe.definition.solvers import SOLVERS, solver_named
+from casadi_mhe.learning.fitting.result import Fit
 from casadi_mhe.reporting.canvas import save_all
-from casadi_mhe.spec.solvers import SOLVERS, solver_named
 
 
 def flags(parser: argparse.ArgumentParser, name: str, seeds: int = 1) -> argparse.Namespace:

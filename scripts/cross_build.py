@@ -23,7 +23,7 @@ from casadi_mhe.core.results import Layout
 from casadi_mhe.native import toolchain
 from casadi_mhe.native.binding import host_build
 from casadi_mhe.native.compiler import SUFFIXES, seal
-from casadi_mhe.native.state import settings_record
+from casadi_mhe.native.layout import settings_record
 from casadi_mhe.reporting.tables import format_table
 
 LOADER = Path(__file__).resolve().parent / "platforms" / "load.c"

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 from casadi_mhe import Estimator, GaussNewton, Huber, Ipopt, Log, Problem, load_problem, simulate
+from casadi_mhe.definition.solvers import Solver
 from casadi_mhe.reporting.tables import duration, format_table
-from casadi_mhe.spec.solvers import Solver
 
 PARTS = 50  # of the log
 ALLOWED_GROWTH_MIB = 4

@@ -16,8 +16,8 @@ from .. import comparison, diagnosis, exporting, learning
 from ..comparison import outcome
 from ..comparison.grid import total_failure
 from ..estimator import Estimator
-from ..learning.running import essentials
-from ..learning.smoothing import smoothed
+from ..learning.smoothing.running import essentials
+from ..learning.smoothing.smooth import smoothed
 from ..reporting import canvas, plots, report
 from ..reporting.tables import format_table
 from ..study import overrides
@@ -72,20 +72,23 @@ def run(options: Namespace) -> int:
 
 def fit(options: Namespace) -> int:
     original = problem_of(options)
-    problem, paths = configured(original, options), [*(options.data or [None]), options.validate]
+    problem = configured(original, options)
+    paths = [*(options.data or [None]), options.validate]
     prepare_output(options, FIT_FILES, paths)
     logs = [log_of(problem, options, path) or simulate_for(original, problem.settings) for path in paths[:-1]]
     other = options.validate and log_of(problem, options, options.validate)
     for note in dict.fromkeys(note for log in (*logs, other) if log for note in log.notes):
         print(f"Warning: {note}")
-    code, path = 0, options.out / FIT_FILES[0]
+    code = 0
+    path = options.out / FIT_FILES[0]
     try:
         with progress_bar(None, "passes") as bar:
             result = learning.fit(
                 problem, logs, noise=not options.keep_noise, method=options.method, progress=bar.update
             )
     except Interrupted as stop:
-        result, code = stop.partial, INTERRUPTED
+        result = stop.partial
+        code = INTERRUPTED
     try:
         if other and not code:
             result.validate(other)
@@ -127,7 +130,8 @@ def compare(options: Namespace) -> int:
             choices = {"seeds": options.seeds, "settle": options.settle, "workers": options.workers}
             result = comparison.compare(problem, grid, log=log, executor=pool, progress=progress, **choices)
     except Interrupted as stop:
-        result, code = stop.partial, INTERRUPTED
+        result = stop.partial
+        code = INTERRUPTED
         if not result.rows:
             raise
         print("Interrupted. The runs that were done are kept.", file=sys.stderr)

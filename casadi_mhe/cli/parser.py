@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..learning.fitting import METHODS
+from ..definition.solvers import SOLVERS, GaussNewton
+from ..learning.fitting.fit import METHODS
 from ..logs.options import CHOICES
-from ..spec.solvers import SOLVERS, GaussNewton
 from ..support.errors import CompilerError, InputError, Remark
 from ..version import __version__
 from . import commands

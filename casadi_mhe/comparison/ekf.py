@@ -13,12 +13,13 @@ import casadi as ca
 import numpy as np
 
 from ..core.doubt import Doubt
-from ..core.plan import Plan, gap_pieces
+from ..core.plan import Plan
+from ..core.plan.schedule import count_pieces
 from ..core.results import Column, History, Layout
-from ..core.samples import INFINITE_READING
 from ..core.status import CovarianceKind, Status
-from ..spec.model import Model
-from ..spec.settings import Settings
+from ..core.tuning import OVERLOAD
+from ..definition.model import Model
+from ..definition.settings import Settings
 from ..support.buffered import Buffered
 from ..support.errors import InputError
 
@@ -29,24 +30,32 @@ class ExtendedKalmanFilter:
     def __init__(self, model: Model, settings: Settings) -> None:
         start = time.perf_counter()
         self._plan = plan = Plan(model, replace(settings, filters=()))
-        if not plan.noise_is_stated:
+        if not plan.noise.is_stated:
             raise InputError("the extended Kalman filter needs measurement_std")
-        stage = plan.stage
-        self._flow, self._sense = Buffered(stage.flow_kernel), Buffered(stage.sense_kernel)
-        self._derived = Buffered(stage.derived_kernel)
-        self._correction = Buffered(stage.constraints.correcting(plan.n_equalities)) if plan.n_equalities else None
-        estimate = ca.SX.sym("estimate", plan.n_estimates)
-        self._renewal = ca.evalf(ca.jacobian(stage.renewed(estimate), estimate)).full()
+        functions = plan.functions
+        self._flow = Buffered(functions.flow_kernel)
+        self._sense = Buffered(functions.channels_kernel)
+        self._derived = Buffered(functions.derived_kernel)
+        self._correction = (
+            Buffered(functions.constraints.correcting(plan.sizes.equalities)) if plan.sizes.equalities else None
+        )
+        estimate = ca.SX.sym("estimate", plan.sizes.estimates)
+        self._renewal = ca.evalf(ca.jacobian(functions.renewed(estimate), estimate)).full()
         self.setup_time = time.perf_counter() - start
 
     def run(self, y: np.ndarray, u: np.ndarray, t: np.ndarray, *, std: np.ndarray | None = None) -> History:
-        plan, layout = self._plan, Layout(self._plan)
-        y = np.where(np.abs(y) < INFINITE_READING, y, np.nan)
-        mean = plan.at_first_readings(plan.guess, y)
-        covariance = np.diag((plan.prior_std if plan.has_prior else np.where(mean == 0, 1, mean)) ** 2)
-        std = np.broadcast_to(plan.output_std if std is None else np.where(std > 0, std, plan.output_std), y.shape)
-        rows, named = np.zeros((len(t), layout.width)), plan.n_named
-        signals, starts = plan.signals.table(u, t, plan.values, y), plan.signals.parts["starts"]
+        plan = self._plan
+        layout = Layout(self._plan)
+        y = np.where(np.abs(y) < OVERLOAD, y, np.nan)
+        mean = plan.prior.at_first_readings(plan.prior.guess, y)
+        covariance = np.diag((plan.prior.std if plan.prior.is_given else np.where(mean == 0, 1, mean)) ** 2)
+        std = np.broadcast_to(
+            plan.noise.output_std if std is None else np.where(std > 0, std, plan.noise.output_std), y.shape
+        )
+        rows = np.zeros((len(t), layout.width))
+        named = plan.sizes.named
+        signals = plan.signals.table(u, t, plan.values, y)
+        starts = plan.signals.parts["starts"]
         with np.errstate(all="ignore"):
             for index, row in enumerate(rows):
                 start = time.perf_counter()
@@ -56,14 +65,16 @@ class ExtendedKalmanFilter:
                 mean, covariance, row[layout.predicted] = self._update(mean, covariance, signal, y[index], std[index])
                 if self._correction:
                     mean = mean + self._correction(mean, signal, plan.known)[0]
-                row[layout.x], row[layout.covariance] = mean[:named], covariance[:named, :named].ravel()
-                if plan.n_derived:
+                row[layout.x] = mean[:named]
+                row[layout.covariance] = covariance[:named, :named].ravel()
+                if plan.sizes.derived:
                     row[layout.derived], gradients = self._derived(mean, signal, plan.known)
-                    gradients = gradients.reshape(plan.n_derived, -1)
+                    gradients = gradients.reshape(plan.sizes.derived, -1)
                     row[layout.derived_std] = np.sqrt(np.abs(np.sum(gradients @ covariance * gradients, axis=1)))
                     signals[index : index + 2, starts] = row[layout.derived][: len(plan.model.algebraics)]
                 row[Column.STEP_TIME] = time.perf_counter() - start
-        rows[:, Column.T], rows[:, Column.COVARIANCE_KIND] = t, CovarianceKind.LINEARISED
+        rows[:, Column.T] = t
+        rows[:, Column.COVARIANCE_KIND] = CovarianceKind.LINEARISED
         rows[:, Column.STATUS] = np.where(
             np.isfinite(rows[:, : layout.derived.start]).all(axis=1), Status.PROPAGATED, Status.MODEL_NOT_FINITE
         )
@@ -74,18 +85,23 @@ class ExtendedKalmanFilter:
     def _predict(
         self, mean: np.ndarray, covariance: np.ndarray, signals: np.ndarray, interval: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        plan, settings, states = self._plan, self._plan.settings, self._plan.n_states
-        pieces, transition = gap_pieces(interval, settings.dt, plan.model.discrete), np.eye(len(mean))
+        plan = self._plan
+        settings = self._plan.settings
+        states = self._plan.sizes.states
+        pieces = count_pieces(interval, settings.dt, plan.model.discrete)
+        transition = np.eye(len(mean))
         step = interval / (pieces * settings.substeps)
         for piece in range(pieces):
             for done in range(piece * settings.substeps, (piece + 1) * settings.substeps):
                 drive = plan.signals.drive(signals[0], signals[1], done * step, interval)
                 following, jacobian = self._flow(mean, drive, plan.known, step)
-                mean[:states], transition[:states] = following, jacobian.reshape(-1, states).T
+                mean[:states] = following
+                transition[:states] = jacobian.reshape(-1, states).T
                 covariance = transition @ covariance @ transition.T
-            covariance.flat[:: len(mean) + 1] += plan.process_std**2 * interval / (pieces * settings.dt)
+            covariance.flat[:: len(mean) + 1] += plan.noise.process_std**2 * interval / (pieces * settings.dt)
         if fresh := len(plan.signals.noisy):
-            mean, covariance = self._renewal @ mean, self._renewal @ covariance @ self._renewal.T
+            mean = self._renewal @ mean
+            covariance = self._renewal @ covariance @ self._renewal.T
             covariance[-fresh:, -fresh:] = np.eye(fresh)
         return mean, covariance
 
@@ -94,10 +110,8 @@ class ExtendedKalmanFilter:
     ) -> tuple[np.ndarray, ...]:
         predicted, gradients = self._sense(mean, u, self._plan.known, 1.0, 1.0)
         read = ~np.isnan(y)
-        rows, noise = (
-            gradients.reshape(len(y), -1)[read],
-            (self._plan.output_correlation[-1] * np.outer(std, std))[read][:, read],
-        )
+        rows = gradients.reshape(len(y), -1)[read]
+        noise = (self._plan.noise.output_correlation[-1] * np.outer(std, std))[read][:, read]
         try:
             gain = np.linalg.solve(rows @ covariance @ rows.T + noise, rows @ covariance).T
         except np.linalg.LinAlgError:  # the filter has diverged

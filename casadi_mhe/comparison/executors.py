@@ -38,7 +38,8 @@ def run_all(
 
 def _submit(tasks: Mapping[Key, bytes], executor: Executor, done: Callable[[Key, Trial], None]) -> dict[Key, Exception]:
     """Returns the tasks that the executor itself failed."""
-    futures, lost = {}, dict[Key, Exception]()
+    futures = {}
+    lost = dict[Key, Exception]()
     try:
         for key, task in tasks.items():
             try:

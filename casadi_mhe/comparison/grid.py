@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..spec.settings import Settings
-from ..spec.solvers import SOLVERS
+from ..definition.settings import Settings
+from ..definition.solvers import SOLVERS
 from ..study import overrides
 from ..study.problem import DEFAULT_VARIANT, Problem
 from ..study.recording import Log
@@ -60,10 +60,8 @@ def compare(
         cells.append({"variant": cells[0]["variant"], "solver": BASELINE})
 
     trials: dict[tuple[int, int], Trial] = {}
-    tasks, logs = (
-        {},
-        {(problem.settings.dt, seed): log or simulate_for(problem, problem.settings, seed) for seed in seeds},
-    )
+    tasks = {}
+    logs = {(problem.settings.dt, seed): log or simulate_for(problem, problem.settings, seed) for seed in seeds}
     for (row, cell), (column, seed) in itertools.product(enumerate(cells), enumerate(seeds)):
         try:
             settings = _settings(problem, cell, cells)

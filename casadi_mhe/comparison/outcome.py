@@ -90,7 +90,8 @@ class Comparison:
 
     def save(self, folder: PathLike) -> list[Path]:
         """Write the CSV, with times in seconds, the table and the plots."""
-        paths, figures = [Path(folder, name) for name in FILES], ("seeds", *_COUNTS, *_TIMES)
+        paths = [Path(folder, name) for name in FILES]
+        figures = ("seeds", *_COUNTS, *_TIMES)
         rows = [
             [*(row.cell.get(axis, "") for axis in self.axes), *(getattr(row, n) for n in figures), row.message]
             for row in self.rows

@@ -32,15 +32,18 @@ class Clock:
     def following(self, latest: float, ahead: Any = 0) -> Any:
         """The time of the next sample that has none given, or of those that come `ahead` of it."""
         if not self.origin <= latest:
-            self.origin = latest if latest == latest else 0.0
-        ticks = round((latest - self.origin) / self.dt) + 1 if latest == latest else 0
+            self.origin = 0.0 if math.isnan(latest) else latest
+        ticks = 0 if math.isnan(latest) else round((latest - self.origin) / self.dt) + 1
         return self.origin + (ticks + ahead) * self.dt
 
     def begin(self, t: Any, latest: float) -> float:
         """The time of the sample that is about to be taken, checked."""
-        if latest != latest:
+        if math.isnan(latest):
             self.epoch = None  # of a first sample that was refused
-        now = self.following(latest) if t is None else t if type(t) is float else self.number(t, latest)
+        if t is None:
+            now = self.following(latest)
+        else:
+            now = t if type(t) is float else self.number(t, latest)
         if not 0 < now - latest <= limits.GAP_STEPS * self.dt:
             self.check(now, latest)
         if t is not None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import numpy as np
 
-from ..spec import vectors
+from ..definition import vectors
 from ..support import limits
 from ..support.errors import InputError
 from ..support.validation import suggestion
@@ -24,7 +24,7 @@ Value = TypeVar("Value")
 
 
 class Column(enum.IntEnum):
-    """A row holds these, and then the parts of `Layout`. host.c writes the same order."""
+    """A row holds these, and then the parts of `Layout`. host/host.c writes the same order."""
 
     T = 0
     STATUS = enum.auto()
@@ -46,16 +46,23 @@ _NAMED = {"status": (Column.STATUS, Status), "doubt": (Column.DOUBT, Doubt)}
 
 class Layout:
     def __init__(self, plan: Plan) -> None:
-        model, names = plan.model, plan.names
-        self.model, self.names, self.output_names, self.bounds = model, names, model.output_names, plan.settings.bounds
-        self.all_names, outputs, derived = (
-            (*names, *model.derived_names),
-            len(self.output_names),
-            len(model.derived_names),
-        )
+        model = plan.model
+        names = plan.names
+        self.model = model
+        self.names = names
+        self.output_names = model.output_names
+        self.bounds = plan.settings.bounds
+        self.all_names = (*names, *model.derived_names)
+        outputs = len(self.output_names)
+        derived = len(model.derived_names)
         sizes = {"x": len(names), "predicted": outputs, "predicted_std": outputs, "covariance": len(names) ** 2}
         parts = slices(fields=len(Column), **sizes, derived=derived, derived_std=derived)
-        _, self.x, self.predicted, self.predicted_std, self.covariance, self.derived, self.derived_std = parts.values()
+        self.x = parts["x"]
+        self.predicted = parts["predicted"]
+        self.predicted_std = parts["predicted_std"]
+        self.covariance = parts["covariance"]
+        self.derived = parts["derived"]
+        self.derived_std = parts["derived_std"]
         self.width = self.derived_std.stop
         columns = np.r_[self.x, self.derived]
         self._columns: dict[str, Any] = dict(zip(self.all_names, columns.tolist(), strict=True))
@@ -83,7 +90,8 @@ class _Field(Generic[Value]):
     """An attribute that reads one column."""
 
     def __init__(self, column: Column, convert: Callable[[Any], Value]) -> None:
-        self._index, self._convert = (..., int(column)), convert
+        self._index = (..., int(column))
+        self._convert = convert
 
     def __get__(self, result: Any, owner: type) -> Value:
         return self if result is None else self._convert(result._rows[self._index])  # type: ignore[return-value]
@@ -143,7 +151,8 @@ class _Result:
         return name in self._layout
 
     def _std_of(self, name: str) -> np.ndarray:
-        layout, column = self._layout, self._layout.column(name)
+        layout = self._layout
+        column = self._layout.column(name)
         if np.max(column) >= layout.derived.start:
             return self._rows[..., column + layout.derived_std.start - layout.derived.start]
         return np.sqrt(self._rows[..., layout.covariance.start + (column - layout.x.start) * (len(self.names) + 1)])

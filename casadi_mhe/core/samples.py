@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..spec import vectors
-from ..spec.settings import LARGEST_STD, SMALLEST_STD
+from ..definition import vectors
+from ..definition.settings import LARGEST_STD, SMALLEST_STD
 from ..support import validation
 from ..support.errors import InputError
+from .tuning import OVERLOAD
 
-INFINITE_READING = 1e30  # instruments write 9.9e37 for an overload, and squares of such numbers overflow
 _FLOAT = np.dtype(float)
 _KINDS = {"y": "an output", "u": "an input", "std": "an output"}
 
@@ -100,7 +100,7 @@ def is_bad_std(std: np.ndarray) -> np.ndarray:
 def _sound(std: np.ndarray, y: np.ndarray, names: Sequence[str], where: str) -> np.ndarray:
     """A receiver with no fix often reports an accuracy of zero, so a missing reading may have any std."""
     wrong = is_bad_std(std)
-    for row, column in np.argwhere(wrong & (np.abs(y) < INFINITE_READING))[:1]:
+    for row, column in np.argwhere(wrong & (np.abs(y) < OVERLOAD))[:1]:
         raise InputError(
             f"std[{names[column]!r}] is {std[row, column]}{where.format(row)}, but must be greater than zero "
             f"(between {SMALLEST_STD:g} and {LARGEST_STD:g}), or NaN for the usual noise"

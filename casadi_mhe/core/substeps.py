@@ -8,12 +8,11 @@ import numpy as np
 
 from ..support import limits
 from ..support.buffered import Buffered
+from . import tuning
 from .plan import Plan
 from .results import History
 from .values import Values
 
-NEGLIGIBLE = 3e-3  # of a state's change over a sample, however small its std
-_ENOUGH = 0.02  # the error over one sample, in std, that the advice aims for
 _TRIALS = 50
 _MANY = 32  # substeps; by then Radau is about as quick
 
@@ -22,31 +21,37 @@ def remedy(substeps: int | None) -> str:
     """For a step that is too coarse. None if no number of substeps will do."""
     if substeps is None:
         return "If the model is stiff, set integrator=Radau(); otherwise check it"
-    return f"Set substeps={substeps}" + ", or integrator=Radau() if the model is stiff" * (substeps >= _MANY)
+    if substeps >= _MANY:
+        return f"Set substeps={substeps}, or integrator=Radau() if the model is stiff"
+    return f"Set substeps={substeps}"
 
 
 def advice(plan: Plan, values: Values, doubted: History, u: np.ndarray) -> str:
     """From estimates that were in doubt, and their inputs. `mhe_substeps_needed` is the same in C."""
-    flow, own = Buffered(plan.stage.flow), plan.settings.substeps
-    x, std = (np.pad(part, [(0, 0), (0, plan.n_noise)]) for part in (doubted.x, doubted.std))
-    signals, known, dt = plan.signals.table(u, doubted.t, values), values.vector[: plan.stage.n_known], plan.settings.dt
+    flow = Buffered(plan.functions.flow)
+    own = plan.settings.substeps
+    x, std = (np.pad(part, [(0, 0), (0, plan.sizes.input_noise)]) for part in (doubted.x, doubted.std))
+    signals = plan.signals.table(u, doubted.t, values)
+    known = plan.functions.known(values)
+    dt = plan.settings.dt
     rows = np.unique(np.r_[np.arange(min(len(x), _TRIALS // 5)), np.linspace(0, len(x) - 1, _TRIALS).astype(int)])
 
     def integrated(row: int, substeps: int) -> np.ndarray:
         point = x[row].copy()
         for done in range(substeps):
             drive = plan.signals.drive(signals[row], signals[row], done * dt / substeps, dt)
-            point[: plan.n_states] = flow(point, drive, known, dt / substeps)[0]
+            point[: plan.sizes.states] = flow(point, drive, known, dt / substeps)[0]
         return point
 
     def coarse_states(row: int, substeps: int) -> np.ndarray:
         fine = integrated(row, 2 * substeps)
         change = np.abs(fine - x[row])
-        allowed = _ENOUGH * np.maximum(np.fmin(std[row], change), NEGLIGIBLE * change)
+        allowed = tuning.ADVISED_RK4_ERROR * np.maximum(np.fmin(std[row], change), tuning.NEGLIGIBLE_RK4_BIAS * change)
         return ~(np.abs(fine - integrated(row, substeps)) <= allowed + 16 * sys.float_info.epsilon * np.abs(fine))
 
     with np.errstate(all="ignore"):
-        coarse, needed = np.any([coarse_states(row, own) for row in rows], axis=0), 2 * own
+        coarse = np.any([coarse_states(row, own) for row in rows], axis=0)
+        needed = 2 * own
         for row in rows:
             while needed < limits.SUBSTEPS and coarse_states(row, needed).any():
                 needed *= 2

@@ -5,14 +5,29 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..spec import settings as rules
-from ..spec import vectors
+from ..definition import settings as rules
+from ..definition import vectors
 from ..support import validation
 from ..support.errors import InputError
+
+LOWER = 1
+UPPER = -1
+EQUAL = 0
+
+
+class Side(NamedTuple):
+    """One side of a bound: sign * (variable - limit) >= 0, or with the sign EQUAL, variable = limit."""
+
+    variable: int
+    sign: int
+
+    def limit_in(self, pair: tuple[Any, Any]) -> float:
+        lower, upper = pair
+        return upper if self.sign == UPPER else lower
 
 
 def slices(**sizes: int) -> dict[str, slice]:
@@ -21,21 +36,21 @@ def slices(**sizes: int) -> dict[str, slice]:
     return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Slots:
     """What each entry of `Values.vector` is. This is structure: it never changes while an estimator runs."""
 
     parameters: tuple[str, ...]  # the known ones that may be changed
     outputs: tuple[str, ...]
-    sides: tuple[tuple[int, int], ...]  # of each bound: the index of its estimate, and 1 if lower or -1 if upper
+    sides: tuple[Side, ...]  # of the bounds on `estimates`
     estimates: tuple[str, ...]
     n_states: int
     has_sensor_noise: bool
     has_process_noise: bool
     derived: tuple[str, ...] = ()
-    constraints: tuple[tuple[int, int], ...] = ()  # as `sides`, of those; equalities are first, with the sign 0
+    constraints: tuple[Side, ...] = ()  # of the bounds on `derived`, with the equalities first
     noisy_inputs: tuple[str, ...] = ()
-    n_noise: int = 0  # the input noise that follows the named estimates: see signals.py
+    n_noise: int = 0  # the input noise that follows the named estimates: see dynamics/signals.py
     n_algebraics: int = 0
     has_numerics: bool = False  # Radau's tolerance and cap, and the estimates' typical sizes
 
@@ -49,29 +64,50 @@ class Slots:
             process_std=len(self.estimates) + self.n_noise,
             constraint_limits=len(self.constraints),
             input_std=len(self.noisy_inputs),
-            numerics=2 * self.has_numerics,
-            typical=len(self.estimates) * self.has_numerics,
+            numerics=2 if self.has_numerics else 0,
+            typical=len(self.estimates) if self.has_numerics else 0,
             guess=self.n_algebraics,
         )
 
+    @property
+    def size(self) -> int:
+        return self.parts["guess"].stop
+
+    @property
+    def n_equalities(self) -> int:
+        return len([side for side in self.constraints if side.sign == EQUAL])
+
 
 class Values:
+    """`vector` has them all, and the other arrays are views of it."""
+
     def __init__(self, slots: Slots, vector: Sequence[float] | np.ndarray) -> None:
-        self.slots, self.vector = slots, np.array(vector, dtype=float).reshape(slots.parts["guess"].stop)
-        parts = [self.vector[part] for part in slots.parts.values()]
-        self.parameters, self.measurement_std, self.limits, self.process_std, self.constraint_limits = parts[:5]
-        self.input_std, self.numerics, self.typical, self.guess = parts[5:]
+        parts = slots.parts
+        self.slots = slots
+        self.vector = np.array(vector, dtype=float).reshape(slots.size)
+        self.parameters = self.vector[parts["parameters"]]
+        self.measurement_std = self.vector[parts["measurement_std"]]
+        self.limits = self.vector[parts["limits"]]
+        self.process_std = self.vector[parts["process_std"]]
+        self.constraint_limits = self.vector[parts["constraint_limits"]]
+        self.input_std = self.vector[parts["input_std"]]
+        self.numerics = self.vector[parts["numerics"]]
+        self.typical = self.vector[parts["typical"]]
+        self.guess = self.vector[parts["guess"]]  # of the algebraic states
 
     @cached_property
     def bounds(self) -> np.ndarray:
-        """The lower and the upper bound of each estimate."""
+        """Two rows: the lower and the upper bound of each estimate."""
         bounds = np.full((2, len(self.process_std)), [[-np.inf], [np.inf]])
-        for (index, sign), limit in zip(self.slots.sides, self.limits, strict=True):
-            bounds[int(sign < 0), index] = limit
+        for side, limit in zip(self.slots.sides, self.limits, strict=True):
+            bounds[0 if side.sign == LOWER else 1, side.variable] = limit
         return bounds
 
     def clip(self, estimate: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(estimate, self.bounds[0]), self.bounds[1]) if self.slots.sides else estimate
+        if not self.slots.sides:
+            return estimate
+        lower, upper = self.bounds
+        return np.minimum(np.maximum(estimate, lower), upper)
 
     def with_std(self, std: Sequence[float] | None) -> Values:
         """For one sample. NaN keeps an output's usual noise."""
@@ -83,7 +119,8 @@ class Values:
 
     def updated(self, measurement_std: Any, process_std: Any, input_std: Any, bounds: Any, parameters: Any) -> Values:
         """What `Estimator.update` asks for, checked by the rules of `Settings`."""
-        new, slots = Values(self.slots, self.vector), self.slots
+        new = Values(self.slots, self.vector)
+        slots = self.slots
         if (sensor := rules.spread("measurement_std", measurement_std, validation.positive)) is not None:
             _require(slots.has_sensor_noise, "measurement_std", "")
             _assign("measurement_std", new.measurement_std, sensor, slots.outputs, "an output")
@@ -109,30 +146,31 @@ class Values:
         bounds = rules.expanded_bounds(bounds, slots.estimates, slots.derived)
         validation.known("bounds", bounds, (*slots.estimates, *slots.derived), bounded_kinds(slots.derived))
         for name, pair in bounds.items():
-            is_derived = name in slots.derived
-            index = (slots.derived if is_derived else slots.estimates).index(name)
-            sides, limits = (slots.constraints, self.constraint_limits) if is_derived else (slots.sides, self.limits)
-            if ((index, 0) in sides) != is_equality(pair):
-                raise InputError(
-                    f"bounds[{name!r}] is {pair}, but a running estimator cannot make or undo an equality: "
-                    "give equal sides both here and in the settings, or in neither"
-                )
-            if is_equality(pair):
-                limits[sides.index((index, 0))] = pair[0]
-                continue
-            for word, sign, limit in zip(("lower", "upper"), (1, -1), pair, strict=True):
-                if limit is not None and (index, sign) in sides:
-                    limits[sides.index((index, sign))] = limit
-                elif limit is not None or (index, sign) in sides:
-                    change, advice = (
-                        ("remove", "Move it far away instead")
-                        if limit is None
-                        else ("add", "Give the settings one, however far away")
-                    )
-                    raise InputError(
-                        f"bounds[{name!r}] is {pair}, but a running estimator cannot {change} the {word} bound. "
-                        f"{advice}"
-                    )
+            if name in slots.derived:
+                _move_limits(name, slots.derived.index(name), pair, slots.constraints, self.constraint_limits)
+            else:
+                _move_limits(name, slots.estimates.index(name), pair, slots.sides, self.limits)
+
+
+def _move_limits(name: str, index: int, pair: tuple[Any, Any], sides: Sequence[Side], limits: np.ndarray) -> None:
+    """Which sides there are is structure, and cannot change."""
+    if (Side(index, EQUAL) in sides) != is_equality(pair):
+        raise InputError(
+            f"bounds[{name!r}] is {pair}, but a running estimator cannot make or undo an equality: "
+            "give equal sides both here and in the settings, or in neither"
+        )
+    if is_equality(pair):
+        limits[sides.index(Side(index, EQUAL))] = pair[0]
+        return
+    for word, side in {"lower": Side(index, LOWER), "upper": Side(index, UPPER)}.items():
+        limit = side.limit_in(pair)
+        refusal = f"bounds[{name!r}] is {pair}, but a running estimator cannot"
+        if limit is None and side in sides:
+            raise InputError(f"{refusal} remove the {word} bound. Move it far away instead")
+        if limit is not None and side not in sides:
+            raise InputError(f"{refusal} add the {word} bound. Give the settings one, however far away")
+        if limit is not None:
+            limits[sides.index(side)] = limit
 
 
 def is_equality(pair: tuple[float | None, float | None]) -> bool:

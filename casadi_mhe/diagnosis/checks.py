@@ -10,10 +10,10 @@ from ..study.recording import Log
 from ..study.simulation import remedy_for
 from ..support import validation
 from ..support.errors import InputError
-from .accuracy import is_accurate, refine
 from .finding import Finding
+from .integration_error import is_accurate, refine
+from .observability import blind_spots
 from .trajectory import Trajectory
-from .visibility import blind_spots
 
 
 def check(problem: Problem, log: Log | None = None) -> list[Finding]:
@@ -27,7 +27,7 @@ def check(problem: Problem, log: Log | None = None) -> list[Finding]:
         path = Trajectory(problem, plan, log, plan.settings.substeps)
     except InputError:
         path = None
-    if not plan.has_fixed_steps:
+    if not plan.functions.is_rk4:
         if path is None:
             raise InputError(
                 f"the model does not stay finite from its starting state, so it cannot be checked: {remedy_for(plan)}"

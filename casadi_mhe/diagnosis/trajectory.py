@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from ..core.constraints import PIN, SLACK
+from ..core import tuning
 from ..core.plan import Plan
 from ..study.problem import Problem
 from ..study.recording import Log
@@ -24,41 +24,50 @@ class Trajectory:
     """A nominal run, with the Jacobians of each sample's step and of its whitened channels."""
 
     def __init__(self, problem: Problem, plan: Plan, log: Log | None, substeps: int) -> None:
-        model, scenario = plan.model, problem.scenario if log is None else None
-        self.is_noisy = plan.noise_is_stated and (scenario is None or scenario.measurement_std != 0)
+        model = plan.model
+        scenario = problem.scenario if log is None else None
+        self.is_noisy = plan.noise.is_stated and (scenario is None or scenario.measurement_std != 0)
         if scenario:
             t = _times(plan, scenario.duration)
-            initial, (u, parameters) = scenario.initial, signals_of(model, scenario, t)
+            initial = scenario.initial
+            (u, parameters) = signals_of(model, scenario, t)
         else:
-            initial, (t, u) = {**model.parameters, **_start(plan, log)}, _inputs(plan, log)
+            initial = {**model.parameters, **_start(plan, log)}
+            (t, u) = _inputs(plan, log)
             parameters = np.broadcast_to([initial[name] for name in model.parameters], (len(u), len(model.parameters)))
-        truth, y = play(plan, substeps, initial, t, u, parameters, np.broadcast_to(0.0, (len(u), plan.n_states)))
+        truth, y = play(plan, substeps, initial, t, u, parameters, np.broadcast_to(0.0, (len(u), plan.sizes.states)))
         names = [*model.states, *model.parameters, *model.algebraics]
         is_finite = (np.abs(truth[:, : len(names)]) < 1e100).all(axis=1) & np.isfinite(y).all(axis=1)
         count = int(np.append(is_finite, False).argmin())
-        if count < min(len(u), max(_LONG_ENOUGH, 2 * plan.span + 3)):
+        if count < min(len(u), max(_LONG_ENOUGH, 2 * plan.schedule.span + 3)):
             raise InputError("the model does not stay finite")
-        self.u, self.y, self.substeps = plan.signals.table(u, t, plan.values)[:count], y[:count], substeps
+        self.u = plan.signals.table(u, t, plan.values)[:count]
+        self.y = y[:count]
+        self.substeps = substeps
         self.u[:, plan.signals.parts["starts"]] = truth[:count, len(names) - len(model.algebraics) : len(names)]
         self._next_u = np.vstack([self.u[1:], self.u[-1:]])
         self.estimates = truth[:count, [names.index(name) for name in plan.names]]
-        size = np.maximum(np.abs(self.estimates).max(axis=0), np.abs(plan.guess))
+        size = np.maximum(np.abs(self.estimates).max(axis=0), np.abs(plan.prior.guess))
         self.scale = np.where(size > 0, size, 1.0)
-        self._plan, self._flow = plan, Buffered(plan.stage.flow_kernel)
-        self._sense, self._filter_flow = Buffered(plan.stage.sense_kernel), Buffered(plan.stage.filter_flow_kernel)
-        self._constraints = Buffered(plan.stage.constraints.rows) if plan.n_equalities else None
-        kept = functools.lru_cache(min(_KEPT_SAMPLES, _KEPT_NUMBERS // plan.n_estimates**2))
+        self._plan = plan
+        self._flow = Buffered(plan.functions.flow_kernel)
+        self._sense = Buffered(plan.functions.channels_kernel)
+        self._filter_flow = Buffered(plan.functions.filter_flow_kernel)
+        self._constraints = Buffered(plan.functions.constraints.rows) if plan.sizes.equalities else None
+        kept = functools.lru_cache(min(_KEPT_SAMPLES, _KEPT_NUMBERS // plan.sizes.estimates**2))
         self._transition = kept(lambda index: self.step(index, substeps)[1])
 
     def steps(self, substeps: int) -> np.ndarray:
         """Every estimate, one sample later."""
-        across = self._plan.stage.across(substeps, self._plan.known, self._plan.settings.dt)
+        across = self._plan.functions.over_one_sample(substeps, self._plan.known, self._plan.settings.dt)
         return over_rows(across, self.estimates, self.u, self._next_u)[0]
 
     def step(self, index: int, substeps: int) -> tuple[np.ndarray, np.ndarray]:
         """The estimate one sample later, and its Jacobian."""
-        states, estimate = self._plan.n_states, self.estimates[index].copy()
-        total, dt = np.eye(len(estimate)), self._plan.settings.dt
+        states = self._plan.sizes.states
+        estimate = self.estimates[index].copy()
+        total = np.eye(len(estimate))
+        dt = self._plan.settings.dt
         with np.errstate(all="ignore"):
             for done in range(substeps):
                 drive = self._plan.signals.drive(self.u[index], self._next_u[index], done * dt / substeps, dt)
@@ -71,41 +80,44 @@ class Trajectory:
 
         An equality counts as a further, very good channel.
         """
-        plan, samples = self._plan, range(start, min(stop, len(self.estimates)))
-        sense, filter_flow, count, noise = (
-            self._sense,
-            self._filter_flow,
-            len(samples),
-            plan.channel_std(plan.output_std),
-        )
-        transitions = np.zeros((count, plan.n_variables, plan.n_variables))
-        gradients = np.zeros((count, plan.n_channels + plan.n_equalities, plan.n_variables))
-        filters = plan.stage.filter_start
+        plan = self._plan
+        samples = range(start, min(stop, len(self.estimates)))
+        sense = self._sense
+        filter_flow = self._filter_flow
+        count = len(samples)
+        noise = plan.noise.channel_std(plan.noise.output_std)
+        transitions = np.zeros((count, plan.sizes.variables, plan.sizes.variables))
+        gradients = np.zeros((count, plan.sizes.channels + plan.sizes.equalities, plan.sizes.variables))
+        filters = plan.functions.filter_start
         for row, index in enumerate(samples):
             arguments = np.append(self.estimates[index], filters), self.u[index], plan.known, 1.0, plan.settings.dt
-            gradients[row, : plan.n_channels] = sense(*arguments)[1].reshape(plan.n_channels, -1) / noise[:, None]
+            gradients[row, : plan.sizes.channels] = (
+                sense(*arguments)[1].reshape(plan.sizes.channels, -1) / noise[:, None]
+            )
             if self._constraints:
                 rows = self._constraints(self.estimates[index], self.u[index], plan.known)[1].reshape(
-                    -1, plan.n_estimates
+                    -1, plan.sizes.estimates
                 )
-                gradients[row, plan.n_channels :, : plan.n_estimates] = PIN / SLACK * rows[: plan.n_equalities]
-            transitions[row, : plan.n_estimates, : plan.n_estimates] = self._transition(index)
-            if plan.n_filter_states:
+                gradients[row, plan.sizes.channels :, : plan.sizes.estimates] = (
+                    tuning.EQUALITY_STD / tuning.EQUALITY_SLACK * rows[: plan.sizes.equalities]
+                )
+            transitions[row, : plan.sizes.estimates, : plan.sizes.estimates] = self._transition(index)
+            if plan.sizes.filter_states:
                 filters, jacobian = filter_flow(*arguments)
-                transitions[row, plan.n_estimates :] = jacobian.reshape(plan.n_variables, -1).T
+                transitions[row, plan.sizes.estimates :] = jacobian.reshape(plan.sizes.variables, -1).T
         return np.nan_to_num(transitions, posinf=0, neginf=0), np.nan_to_num(gradients, posinf=0, neginf=0)
 
 
 def _times(plan: Plan, duration: float) -> np.ndarray:
-    samples = min(max(round(duration / plan.settings.dt), 2 * plan.span + 2) + 1, limits.SIMULATED_SAMPLES)
+    samples = min(max(round(duration / plan.settings.dt), 2 * plan.schedule.span + 2) + 1, limits.SIMULATED_SAMPLES)
     return plan.settings.dt * np.arange(samples)
 
 
 def _start(plan: Plan, log: Log | None) -> dict[str, float]:
     # A guess of zero is often a point of rest, where nothing could be seen.
-    nudge = 0.3 * np.minimum(plan.typical, 1) * (1 + np.arange(plan.n_estimates) / plan.n_estimates)
-    start = np.where(plan.guess == 0, nudge, plan.guess)
-    start = plan.at_first_readings(start, log.y) if log else start
+    nudge = 0.3 * np.minimum(plan.scales.typical, 1) * (1 + np.arange(plan.sizes.estimates) / plan.sizes.estimates)
+    start = np.where(plan.prior.guess == 0, nudge, plan.prior.guess)
+    start = plan.prior.at_first_readings(start, log.y) if log else start
     return dict(zip(plan.names, plan.values.clip(start).tolist(), strict=True))
 
 
@@ -113,9 +125,10 @@ def _inputs(plan: Plan, log: Log | None) -> tuple[np.ndarray, np.ndarray]:
     """Times that are dt apart, and the inputs there."""
     dt = plan.settings.dt
     if not log:
-        times, index = _times(plan, dt * max(200, 4 * plan.span)), np.arange(plan.n_inputs)
+        times = _times(plan, dt * max(200, 4 * plan.schedule.span))
+        index = np.arange(plan.sizes.inputs)
         steps = times[:, None] / dt
         return times, 0.6 + 0.25 * np.sin(steps / (5 + index)) + 0.25 * np.sin(steps / (23 + 3 * index))
     t = np.cumsum(np.minimum(np.diff(log.t, prepend=log.t[0]), _LONGEST_GAP * dt))
     times = _times(plan, t[-1])
-    return log.t[0] + times, np.reshape(log.u, (len(t), plan.n_inputs))[np.searchsorted(t, times + dt / 2) - 1]
+    return log.t[0] + times, np.reshape(log.u, (len(t), plan.sizes.inputs))[np.searchsorted(t, times + dt / 2) - 1]

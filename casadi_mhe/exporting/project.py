@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..core.plan import Plan
-from ..spec.solvers import GaussNewton, solver_named
+from ..definition.solvers import GaussNewton, solver_named
 from ..study.problem import Problem
 from ..study.recording import Log
 from ..support import validation
@@ -41,7 +41,7 @@ def export(
     else the scenario, in both precisions, and warns where they differ. Returns the files written.
     """
     from ..native import ctext
-    from ..native.sources import engine_sources
+    from ..native.sources import exported_sources
     from .precision import warn_where_single_differs
     from .window_solver import window_files
 
@@ -59,11 +59,11 @@ def export(
         raise InputError(f"prefix is {prefix!r}, which clashes with a name in C or in the export: choose another")
     settings = replace(problem.settings, solver=solver_named(solver, problem.settings.solver))
     plan = Plan(problem.model, settings, validation.names("adjustable", adjustable))
-    if plan.adjustable and solver != GaussNewton.name:
+    if plan.slots.parameters and solver != GaussNewton.name:
         raise InputError(f"adjustable parameters cannot be exported with {solver}: leave out the solver")
 
     if solver == GaussNewton.name:
-        files = engine_sources(plan, single=precision == "single")
+        files = exported_sources(plan, single=precision == "single")
         values = {"sources": " ".join(sorted(name for name in files if name.endswith(".c"))), "precision": precision}
         for name in ("Makefile", "CMakeLists.txt", "README.md", "replay.c"):
             files[name] = ctext.template(__package__, f"estimator.{name}.in", prefix=_PREFIX, **values)

@@ -19,9 +19,10 @@ _LIBRARIES = {"ipopt": ["ipopt"], "fatrop": ["fatrop", "blasfeo"], "sqp": []}
 
 
 def window_files(problem: Problem, plan: Plan, prefix: str) -> dict[str, str]:
-    for function in (plan.stage.flow, plan.stage.sense, plan.stage.derived):
+    for function in (plan.functions.flow, plan.functions.channels, plan.functions.derived):
         refuse_unexportable(function)
-    function, settings = window_function(plan), plan.settings
+    function = window_function(plan)
+    settings = plan.settings
     generator = ca.CodeGenerator("mhe_generated", {"with_export": False})
     generator.add(function)
     libraries = _LIBRARIES[settings.solver.name]
@@ -31,10 +32,10 @@ def window_files(problem: Problem, plan: Plan, prefix: str) -> dict[str, str]:
         "libraries": " ".join(libraries),
         "link_flags": " ".join(f"-l{name}" for name in libraries),
         "needs": f"the libraries {' and '.join(libraries)} from CasADi's Python package" if libraries else "only libm",
-        "n_estimates": plan.n_named,
-        "n_inputs": plan.n_inputs,
-        "n_outputs": plan.n_outputs,
-        "n_filter_states": plan.n_filter_states,
+        "n_estimates": plan.sizes.named,
+        "n_inputs": plan.sizes.inputs,
+        "n_outputs": plan.sizes.outputs,
+        "n_filter_states": plan.sizes.filter_states,
         "horizon": settings.horizon,
         "stride": settings.stride,
         "dt": ctext.real(settings.dt),
@@ -44,8 +45,8 @@ def window_files(problem: Problem, plan: Plan, prefix: str) -> dict[str, str]:
         "n_integers": max(1, function.sz_iw()),
         "n_reals": max(1, function.sz_w()),
         "tolerance": ctext.real(max(1e-6, settings.solver.tolerance)),
-        "prior_std": ctext.reals(plan.prior_std[: plan.n_named]),
-        "filter_start": ctext.reals(plan.stage.filter_start),
+        "prior_std": ctext.reals(plan.prior.std[: plan.sizes.named]),
+        "filter_start": ctext.reals(plan.functions.filter_start),
         "samples": ctext.reals(_example_samples(problem, plan)),
     }
     names = ("mhe.h", "mhe.c", "example.c", "Makefile", "CMakeLists.txt", "README.md")
@@ -55,11 +56,12 @@ def window_files(problem: Problem, plan: Plan, prefix: str) -> dict[str, str]:
 
 def _example_samples(problem: Problem, plan: Plan) -> np.ndarray:
     """Rows of (t, u, y): the start of the scenario, or else of a run from the guess."""
-    model, duration = plan.model, (plan.span + 1) * plan.settings.dt
-    initial = dict(zip(model.states, plan.guess.tolist(), strict=False))
+    model = plan.model
+    duration = (plan.schedule.span + 1) * plan.settings.dt
+    initial = dict(zip(model.states, plan.prior.guess.tolist(), strict=False))
     scenario = problem.scenario or Scenario(duration=duration, initial=initial, inputs=dict.fromkeys(model.inputs, 1.0))
     try:
-        log = simulate(replace(problem, scenario=replace(scenario, duration=duration)))[: plan.span + 1]
+        log = simulate(replace(problem, scenario=replace(scenario, duration=duration)))[: plan.schedule.span + 1]
     except InputError as error:
         raise InputError(f"the example's window cannot be made: {error}") from error
     return np.column_stack([log.t, log.u, log.y])

@@ -33,7 +33,8 @@ def readings(signal: Signal, t: np.ndarray, dt: float) -> np.ndarray:
     """NaN at the samples where it has none."""
     if signal.t is t:
         return signal.values
-    values, places = np.full(len(t), np.nan), np.minimum(np.searchsorted(t, signal.t - _SAME_TIME * dt), len(t) - 1)
+    values = np.full(len(t), np.nan)
+    places = np.minimum(np.searchsorted(t, signal.t - _SAME_TIME * dt), len(t) - 1)
     is_there = np.abs(t[places] - signal.t) <= 2 * _SAME_TIME * dt
     values[places[is_there]] = signal.values[is_there]
     return values
@@ -45,7 +46,8 @@ def inputs(signal: Signal, t: np.ndarray, dt: float, hold: str) -> np.ndarray:
     if signal.t is t and known.all():
         return signal.values
     before = np.maximum.accumulate(np.where(known, np.arange(len(known)), -1))
-    own, values = signal.t[before >= 0], signal.values[before[before >= 0]]
+    own = signal.t[before >= 0]
+    values = signal.values[before[before >= 0]]
     if hold == "linear":
         merged = np.interp(t, own, values)
     elif hold == "before":

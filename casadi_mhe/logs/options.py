@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..spec import vectors
+from ..definition import vectors
 from ..support import validation
 from ..support.validation import label
 

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..core.clock import LEEWAY
-from ..core.samples import INFINITE_READING, is_bad_std
-from ..spec import vectors
+from ..core.tuning import OVERLOAD, is_bad_std
+from ..definition import vectors
 from ..study.problem import Problem
 from ..study.recording import Log
 from ..support import validation
 from ..support.errors import InputError
-from . import clock, formats, merging, numbers, selection, tags, timeline
+from . import merging, selection, tags, timeline
+from .cells import clock, numbers
+from .formats import detection
 from .merging import Signal
 from .options import Options, option
 from .selection import STD
@@ -28,7 +30,8 @@ _DISCRETE_LEEWAY = 1.25  # a discrete model cannot take part of a step
 def read(path: Any, problem: Problem, given: Mapping[str, Any]) -> Log:
     validation.instance("problem", problem, Problem, "a Problem, such as Problem(model, settings)")
     validation.known("read_log", given, [item.name for item in dataclasses.fields(Options)], "an option")
-    options, model = Options(**given), problem.model
+    options = Options(**given)
+    model = problem.model
     required = [*model.output_names, *model.inputs]
     names = [*required, *(n for n in (*model.states, *model.parameters, *model.derived_names) if n not in required)]
     columns = vectors.expanded("columns", options.columns, names, vectors.columns)
@@ -40,7 +43,7 @@ def read(path: Any, problem: Problem, given: Mapping[str, Any]) -> Log:
 
     labels = [options.columns.get(name, problem.columns.get(name, name)) for name in required]
     words = [label for label in (*labels, *(n for n in required if n not in options.columns)) if isinstance(label, str)]
-    with formats.opened(path, options, list(dict.fromkeys(words))) as table:
+    with detection.opened(path, options, list(dict.fromkeys(words))) as table:
         source = tags.as_long(table, labels, options) or table
         chosen = selection.assign(source, names, required, problem.columns, options)
         signals = _signals(source, chosen, [*required, *(STD + name for name in options.std)], problem, options)
@@ -51,14 +54,16 @@ def _signals(
     source: Source, chosen: dict[str, int], needed: Sequence[str], problem: Problem, options: Options
 ) -> dict[str, Signal]:
     """A column that is only for scoring is left out, with a note, if it cannot be read."""
-    dt, notes = problem.settings.dt, source.notes
+    dt = problem.settings.dt
+    notes = source.notes
     columns, clocks = _columns(source, chosen, needed, options, dt)
     timed = list({id(item): item for item in clocks.values() if item}.values())
     if timed and (untimed := [name for name in needed if clocks[name] is None]):
         raise columns[untimed[0]].error(
             0, f"it has no times, but others have. If they share those, pass {option('time', timed[0].column.name)}"
         )
-    leeway, timelines = _DISCRETE_LEEWAY if problem.model.discrete else LEEWAY, {}
+    leeway = _DISCRETE_LEEWAY if problem.model.discrete else LEEWAY
+    timelines = {}
     for item, t in zip(timed, timeline.in_unit_of_dt(timed, options, dt, leeway, notes) if timed else (), strict=True):
         order = timeline.ordered(item, t, options, dt, notes)
         timelines[id(item)] = _taken(t, order, options), order, len(t)
@@ -98,9 +103,12 @@ def _columns(
     """Each name's cells, and its clock."""
     taken = set(chosen.values())
     if isinstance(source, tags.LongSource):
-        shared, loaded = timeline.stamps(source.time, source, options, dt), source.columns(taken, (), None)
+        shared = timeline.stamps(source.time, source, options, dt)
+        loaded = source.columns(taken, (), None)
         return {n: loaded[i] for n, i in chosen.items()}, {n: shared.taken(source.places(i)) for n, i in chosen.items()}
-    columns, clocks, known = dict[str, Column](), dict[str, Stamps | None](), dict[int | None, Stamps]()
+    columns = dict[str, Column]()
+    clocks = dict[str, Stamps | None]()
+    known = dict[int | None, Stamps]()
     for group in dict.fromkeys(source.groups[index] for index in chosen.values()):
         own = {name: index for name, index in chosen.items() if source.groups[index] == group}
         time = selection.clock_of(source, group, taken, options)
@@ -124,7 +132,9 @@ def _columns(
 
 def _merged(signals: Mapping[str, Signal], problem: Problem, options: Options, notes: list[str]) -> Log:
     """An input that changes between readings makes a sample too, unless the model is discrete."""
-    model, settings, dt = problem.model, problem.settings, problem.settings.dt
+    model = problem.model
+    settings = problem.settings
+    dt = problem.settings.dt
     outputs, inputs = ([signals[name] for name in names] for names in (model.output_names, model.inputs))
     empty = [
         f"{signal.column.where(0)}: the column has no readings" for signal in outputs if np.isnan(signal.values).all()
@@ -159,7 +169,7 @@ def _merged(signals: Mapping[str, Signal], problem: Problem, options: Options, n
 
 
 def _noise(signal: Signal, readings: np.ndarray) -> Signal:
-    for index in np.flatnonzero(is_bad_std(signal.values) & (np.abs(readings) < INFINITE_READING))[:1]:
+    for index in np.flatnonzero(is_bad_std(signal.values) & (np.abs(readings) < OVERLOAD))[:1]:
         cause = (
             f"the std is {signal.values[index]:g}, but must be greater than zero. Leave it empty for the usual noise"
         )

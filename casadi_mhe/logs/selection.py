@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from ..support.errors import InputError
 from ..support.validation import suggestion
-from .names import LOOSEST, TIME_NAMES, candidates
+from .cells.names import LOOSEST, TIME_NAMES, candidates
 from .options import Options, quoted
 from .source import Source
 
@@ -94,7 +94,8 @@ def _flag(name: str) -> str:
 
 
 def _only(source: Source, label: Label, found: list[int], flag: str, meaning: str) -> int:
-    names, meaning = source.names, meaning.replace(STD, "the std of ")
+    names = source.names
+    meaning = meaning.replace(STD, "the std of ")
     if len(found) == 1:
         is_named_number = isinstance(label, str) and label.isdigit() and label != str(found[0] + 1)
         if is_named_number or str(label) not in (names[found[0]], str(found[0] + 1)):

@@ -10,10 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..support.errors import InputError
-from . import clock, selection
-from .header import is_value
-from .names import candidates
-from .numbers import is_missing
+from . import selection
+from .cells import clock
+from .cells.names import candidates
+from .cells.numbers import is_missing
+from .formats.header import is_value
 from .options import Options, option, quoted
 from .source import Column, Source
 
@@ -28,7 +29,9 @@ class LongSource(Source):
     def __init__(self, table: Source, time: Column, tags: pa.DictionaryArray, values: Column) -> None:
         names = [name.strip() for name in tags.dictionary.to_pylist()]
         super().__init__(table.label, names, [""] * len(names), table.notes, True, table.decimal_mark, table.delimiter)
-        self.time, self._codes, self._values = time, tags.indices.to_numpy(), values
+        self.time = time
+        self._codes = tags.indices.to_numpy()
+        self._values = values
 
     def places(self, index: int) -> np.ndarray:
         return np.flatnonzero(self._codes == index)

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 from ..support import limits
 from ..support.errors import InputError
-from . import clock, numbers
-from .names import split_unit
+from .cells import clock, numbers
+from .cells.names import split_unit
 from .options import SECONDS, Options, option
 from .source import Column, Source
 
@@ -73,7 +73,8 @@ def refuse_unnamed_times(source: Source, group: str, taken: Collection[int]) -> 
     is_first = True
     for index in (i for i, own in enumerate(source.groups[:200]) if own == group):
         head = source.preview(index)
-        head, looks_like_times = head.taken(np.arange(min(len(head.rows), 50))), False
+        head = head.taken(np.arange(min(len(head.rows), 50)))
+        looks_like_times = False
         if len(head.rows) > 2 and clock.holds_times(head):
             looks_like_times = True
         elif len(head.rows) > 2 and is_first:
@@ -104,7 +105,9 @@ def in_unit_of_dt(
     fitting = [[unit for unit, size in SECONDS.items() if 1 / leeway < step * size / dt < leeway] for step in steps]
     if any(item.unit in units for item, units in zip(clocks, fitting, strict=True)):
         return [_in_seconds(item.t, item.unit or "s") for item in clocks]
-    first, step, stated = clocks[0], steps[0], clocks[0].unit
+    first = clocks[0]
+    step = steps[0]
+    stated = clocks[0].unit
     if any("s" in units for units in fitting) and len({item.unit for item in clocks}) == 1:
         if stated:
             notes.append(f"{first.column.where(0)}: the times are in {stated}, and dt was taken to be in {stated} too")
@@ -135,7 +138,8 @@ def _in_seconds(t: np.ndarray, unit: str) -> np.ndarray:
 
 def ordered(stamps: Stamps, t: np.ndarray, options: Options, dt: float, notes: list[str]) -> np.ndarray:
     """The rows to keep, in order."""
-    column, steps = stamps.column, np.diff(t)
+    column = stamps.column
+    steps = np.diff(t)
     if not len(steps) or (steps.min() > 0 and steps.max() < 1.5 * _usual_step(t, dt) <= limits.GAP_STEPS * dt):
         return np.arange(len(t))
     order = np.argsort(t, kind="stable") if options.time_order == "sort" else np.arange(len(t))
@@ -163,7 +167,8 @@ def ordered(stamps: Stamps, t: np.ndarray, options: Options, dt: float, notes: l
 
 def _false_gaps(stamps: Stamps, order: np.ndarray) -> list[str]:
     t = stamps.t[order]
-    steps, usual = np.diff(t), _usual_step(t, np.inf)
+    steps = np.diff(t)
+    usual = _usual_step(t, np.inf)
     if stamps.is_local:
         is_suspect = (np.abs(steps - 3600 - usual) <= usual / 2) & (usual <= 1800)
         cause = (

@@ -14,24 +14,24 @@ from ..core.plan import Plan
 from ..core.results import Layout
 from ..core.status import Status
 from ..core.values import Values
-from . import ctext
+from . import ctext, saving
 from .compiler import load_library
 from .lanes import lane_kernels
-from .sources import engine_sources, shipped
-from .state import leaves, settings_record, state_type
-from .upgrade import upgraded
+from .layout import settings_record, state_type
+from .sources import HOST, engine_sources
 
 OPTIMISATION = "-O3"
 
 
 def host_build(plan: Plan) -> tuple[dict[str, str], dict[str, list[str]]]:
     """The files of the library that Python loads, and the flags of each that is compiled."""
-    files = {**engine_sources(plan, with_values=False), "host.c": shipped("host.c")}
-    units = {"host.c": [OPTIMISATION], "mhe_model.c": []}
-    if lanes := lane_kernels(plan):
-        files |= {name: shipped(name) for name in ("host_lanes.c", "host_trig.h")}
+    files = engine_sources(plan, with_values=False)
+    units = {HOST: [OPTIMISATION], "mhe_model.c": []}
+    lanes = lane_kernels(plan)
+    if lanes:
         files["host_kernel.c"] = ctext.template(__package__, "host_kernel.c.in", kernels="\n".join(lanes.values()))
-        units |= {"host.c": [OPTIMISATION, f"-DHOST_FLOW_LANES={int('flow' in lanes)}"], "host_kernel.c": []}
+        units["host_kernel.c"] = []
+        units[HOST].append(f"-DHOST_FLOW_LANES={1 if 'flow' in lanes else 0}")
     return files, units
 
 
@@ -51,28 +51,32 @@ class NativeEngine(Engine):
     """Python's signal handlers cannot run inside C, so each call is all or nothing as it stands."""
 
     def __init__(self, plan: Plan, layout: Layout) -> None:
-        self._plan, self._width = plan, layout.width
-        self._library = library = load_library(*host_build(plan))
+        self._plan = plan
+        self._width = layout.width
+        library = load_library(*host_build(plan))
+        self._library = library
         for size in (library.host_state_size, library.host_result_size, library.host_state_offset):
             size.restype = ctypes.c_int64
 
-        # host_block in host.c: a sample, its std, a row of results, then the estimator.
+        # host_block in host/host.c: a sample, its std, a row of results, then the estimator.
         self._block = new_block(library)
         self._address = pointer(self._block)
-        ends = np.cumsum([1 + plan.n_inputs + plan.n_outputs, plan.n_outputs, layout.width])
+        ends = np.cumsum([1 + plan.sizes.inputs + plan.sizes.outputs, plan.sizes.outputs, layout.width])
         self._sample, self._std, self._row, _ = np.split(self._block, ends)
         estimator = self._block[library.host_state_offset() // 8 :]
-        self._pack, self._memory = struct.Struct(f"{ends[0]}d").pack_into, self._block.data
-        self._step, self._numbers = library.host_step, estimator.data
+        self._pack = struct.Struct(f"{ends[0]}d").pack_into
+        self._memory = self._block.data
+        self._step = library.host_step
+        self._numbers = estimator.data
         layout_of_state = state_type(plan)
-        assert layout_of_state.itemsize == library.host_state_size(), "state.py differs from mhe_types.h"
+        assert layout_of_state.itemsize == library.host_state_size(), "layout.py differs from mhe_types.h"
         self._state = np.frombuffer(self._numbers, layout_of_state, 1).reshape(())
         settings = settings_record(plan)
         library.host_init(self._address, pointer(settings))
         self.workspace_size = estimator.nbytes
 
     def latest(self) -> float:
-        return self._numbers[0]
+        return self._numbers[0]  # the first field of mhe_state
 
     def step(self, t: float, u: Sequence[float], y: Sequence[float], std: Sequence[float] | None) -> np.ndarray:
         self._pack(self._memory, 0, t, *u, *y)
@@ -93,44 +97,25 @@ class NativeEngine(Engine):
         return self._rows(self._library.host_forecast, count, count, pointer(u))
 
     def _rows(self, function: Any, most: int, *arguments: Any) -> np.ndarray:
-        results, rows = np.empty((most, self._library.host_result_size() // 8)), np.empty((most, self._width))
+        results = np.empty((most, self._library.host_result_size() // 8))
+        rows = np.empty((most, self._width))
         return rows[: function(self._address, pointer(results), pointer(rows), *arguments)]
 
     def get_values(self) -> Values:
-        return Values(self._plan.values.slots, self._state["values"])
+        return Values(self._plan.values.slots, self._state["history"]["next_values"])
 
     def set_values(self, values: Values) -> None:
-        self._state["values"] = values.vector
+        self._state["history"]["next_values"] = values.vector
 
     def amend(self, t: float, y: np.ndarray) -> Status | Refusal:
-        self._sample[0], self._sample[-len(y) :] = t, y
+        self._sample[0] = t
+        self._sample[-len(y) :] = y
         code = self._library.host_amend(self._address)
         return Refusal(code) if code >= min(Refusal) else Status(code)
 
     def get_state(self) -> dict[str, Any]:
-        state = self._state.copy()
-        state["node"] = np.roll(state["node"], -int(state["first_node"]))
-        return {name: leaf.tolist() for name, leaf in _saved_leaves(state).items()}
+        return saving.dump(self._state)
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        restored, state = self._state.copy(), upgraded(self._plan, state)
-        for name, leaf in _saved_leaves(restored).items():
-            leaf[...] = np.reshape(state[name], leaf.shape)
-        # C indexes by these, so they are checked even though the file's checksum was right.
-        slots, nodes = len(restored["history"]), restored["node"][: int(restored["nodes"])]
-        if not (
-            -1 <= restored["newest"] < slots
-            and 0 <= restored["nodes"] < len(restored["node"])
-            and 0 <= restored["checkpoint_gap"] < slots
-            and 0 <= restored["status"] < Status.WAITING
-            and min(restored["since_node"], restored["checkpoint_age"]) >= 0
-            and all(0 <= node["slot"] < slots and 0 <= node["samples"] < slots for node in nodes)
-        ):
-            raise ValueError("its window does not fit its history")
-        restored["first_node"] = 0
+        restored = saving.load(self._plan, state, self._state)
         self._library.host_restore(self._address, pointer(restored))
-
-
-def _saved_leaves(state: np.ndarray) -> dict[str, np.ndarray]:
-    """The settings follow from the plan, and the nodes are saved in their order."""
-    return {name: leaf for name, leaf in leaves(state).items() if not name.startswith(("settings.", "first_node"))}

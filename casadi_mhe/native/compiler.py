@@ -36,7 +36,8 @@ def cache_folder() -> Path:
 @functools.cache
 def _temporary_cache() -> Path:
     """For this process alone. Under a name that lasts, another user could have left a library there."""
-    folder, owner = tempfile.mkdtemp(prefix="casadi-mhe-"), os.getpid()
+    folder = tempfile.mkdtemp(prefix="casadi-mhe-")
+    owner = os.getpid()
     atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     return Path(folder)
 

@@ -53,7 +53,8 @@ def identifiers(names: Sequence[str]) -> list[str]:
     taken: list[str] = []
     for name in names:
         stem = re.sub(r"_+", "_", "".join(map(_spell, unicodedata.normalize("NFKD", name)))).strip("_") or "UNNAMED"
-        candidate, count = stem, 1
+        candidate = stem
+        count = 1
         while candidate in taken:
             count += 1
             candidate = f"{stem}_{count}"

@@ -1,4 +1,4 @@
-"""Has CasADi write the stage's kernels as C, behind the plain signatures that the engine calls."""
+"""Has CasADi write the model's kernels as C, behind the plain signatures that the engine calls."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import re
 
 import casadi as ca
 
-from ..core.stage import Stage
+from ..core.dynamics.functions import ModelFunctions
 from ..support.errors import InputError
 from . import ctext
 
@@ -14,7 +14,8 @@ _LIBM = (
     "sin|cos|tan|asin|acos|atan|atan2|sinh|cosh|tanh|asinh|acosh|atanh|exp|expm1|log|log1p|pow|sqrt|hypot|"
     "fabs|floor|ceil|fmod|remainder|fmin|fmax|copysign|erf"
 )
-_LARGE, _LARGEST_WRITTEN_OUT = 4_000, 10_000  # operations in the rates, times the unknowns
+_LARGE = 4_000  # operations in the rates, times the unknowns
+_LARGEST_WRITTEN_OUT = 10_000  # the same
 _MOST_ZEROS = 200  # of a Jacobian, each written by a statement of its own
 _NOT_EMBEDDABLE = {
     ca.OP_PRINTME: "printme, which prints",
@@ -23,51 +24,53 @@ _NOT_EMBEDDABLE = {
 _ROOT_FINDERS = ("Newton", "KinsolInterface", "ImplicitToNlp", "Bisection")  # all but "fast_newton", which can become C
 
 
-def has_slopes(stage: Stage, single: bool = False) -> bool:
-    """Whether the model is so large that mhe_rk4.c gets its rates and their slopes."""
-    return _size(stage, single) > _LARGE and stage.slopes.nnz_out(0) > 0
+def is_large(functions: ModelFunctions, single: bool = False) -> bool:
+    """Whether the model is so large that window/rk4.c gets its rates and their sparse Jacobian."""
+    return _size(functions, single) > _LARGE and functions.rates_jacobian.nnz_out(0) > 0
 
 
-def chains_slopes(stage: Stage, single: bool = False) -> bool:
-    """Whether mhe_rk4.c also puts the step and its Jacobian together."""
-    return _size(stage, single) > _LARGEST_WRITTEN_OUT and has_slopes(stage, single)
+def is_rk4_in_loops(functions: ModelFunctions, single: bool = False) -> bool:
+    """Whether window/rk4.c also puts the step and its Jacobian together."""
+    return _size(functions, single) > _LARGEST_WRITTEN_OUT and is_large(functions, single)
 
 
-def _size(stage: Stage, single: bool) -> int:
-    return stage.rates.n_instructions() * stage.rates.numel_in(0) if stage.is_rk4 and not single else 0
+def _size(functions: ModelFunctions, single: bool) -> int:
+    return functions.rates.n_instructions() * functions.rates.numel_in(0) if functions.is_rk4 and not single else 0
 
 
-def model_sources(stage: Stage, single: bool) -> dict[str, str]:
+def model_sources(functions: ModelFunctions, single: bool) -> dict[str, str]:
     """In single precision, a second file has the kernels that need double: for the time, or to solve an equation."""
-    kernels = {"rates": stage.rates, "slopes": stage.slopes} if has_slopes(stage, single) else {}
+    kernels = (
+        {"rates": functions.rates, "rates_jacobian": functions.rates_jacobian} if is_large(functions, single) else {}
+    )
     if single:
-        kernels |= {"flow": stage.increment_kernel, "step": stage.increment}
-    elif not chains_slopes(stage):
-        kernels |= {"flow": stage.flow_kernel, "step": stage.flow}
+        kernels |= {"flow": functions.increment_kernel, "step": functions.increment}
+    elif not is_rk4_in_loops(functions):
+        kernels |= {"flow": functions.flow_kernel, "step": functions.flow}
     kernels |= {
-        "sense": stage.sense_kernel,
-        "channels": stage.sense,
-        "filter_flow": stage.filter_flow_kernel,
-        "filter": stage.filter,
-        "filter_slopes": stage.filter_slopes,
+        "channel_gradients": functions.channels_kernel,
+        "channels": functions.channels,
+        "filter_flow": functions.filter_flow_kernel,
+        "filter": functions.filter,
+        "filter_jacobian": functions.filter_jacobian,
     }
     constraints: dict[str, ca.Function] = {}
-    if stage.slots.derived:
-        kernels["derive"] = stage.derived_kernel
-    if stage.slots.constraints:
-        constraints = {"constraints": stage.constraints.rows, "correction": stage.constraints.correction}
-        if stage.constraints.n_equalities:
-            constraints |= {"slack": stage.constraints.slack, "tangent": stage.constraints.tangent}
+    if functions.slots.derived:
+        kernels["derive"] = functions.derived_kernel
+    if functions.slots.constraints:
+        constraints = {"constraints": functions.constraints.rows, "correction": functions.constraints.correction}
+        if functions.constraints.n_equalities:
+            constraints |= {"slack": functions.constraints.slack, "tangent": functions.constraints.tangent}
     if not single:
         return {"mhe_model.c": _source("mhe_kernel", kernels | constraints)}
-    precise = {name: kernel for name, kernel in kernels.items() if _needs_double(stage, name, kernel)} | constraints
+    precise = {name: kernel for name, kernel in kernels.items() if _needs_double(functions, name, kernel)} | constraints
     plain = {name: kernel for name, kernel in kernels.items() if name not in precise}
     files = {"mhe_model.c": _source("mhe_kernel", plain, single=True)}
     return files | ({"mhe_model_double.c": _source("mhe_double", precise, converts=True)} if precise else {})
 
 
-def _needs_double(stage: Stage, name: str, kernel: ca.Function) -> bool:
-    takes_time = stage.signals.is_timed and name not in ("filter", "filter_slopes")
+def _needs_double(functions: ModelFunctions, name: str, kernel: ca.Function) -> bool:
+    takes_time = functions.signals.is_timed and name not in ("filter", "filter_jacobian")
     return takes_time or any(called.name() == "opaque" for called in kernel.find_functions())
 
 
@@ -115,11 +118,16 @@ def _wrapper(name: str, function: ca.Function, converts: bool) -> str:
     real, copy = ("float", "_copy") if converts else ("casadi_real", "")
     parameters = [f"const {real} *{item}" for item in inputs] + [f"{real} *{item}" for item in outputs]
     # Without calls to other functions the kernel keeps its work in local variables.
-    calls, loop = bool(function.find_functions()), "for (int i = 0; i < {}; ++i) {}[i] = ({}){}[i];"
+    calls = bool(function.find_functions())
+    loop = "for (int i = 0; i < {}; ++i) {}[i] = ({}){}[i];"
     scatters = function.n_out() == 2 and not function.sparsity_out(1).is_dense()
+    if converts:
+        template = "converting_wrapper.c.in"
+    else:
+        template = "scattering_wrapper.c.in" if scatters else "wrapper.c.in"
     return ctext.template(
         __package__,
-        "converting_wrapper.c.in" if converts else "scattering_wrapper.c.in" if scatters else "wrapper.c.in",
+        template,
         places=ctext.array(function.sparsity_out(1).find() if scatters else ()),
         size=function.numel_out(1) if scatters else 0,
         name=name,
@@ -131,6 +139,6 @@ def _wrapper(name: str, function: ca.Function, converts: bool) -> str:
         after="\n    ".join(loop.format(size, item, "float", item + copy) for item, size in outputs.items()),
         n_arguments=function.sz_arg(),
         n_results=function.sz_res(),
-        n_reals=max(1, function.sz_w() * calls),
+        n_reals=max(1, function.sz_w()) if calls else 1,
         n_integers=max(1, function.sz_iw()),
     )

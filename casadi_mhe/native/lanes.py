@@ -8,7 +8,7 @@ import casadi as ca
 
 from ..core.plan import Plan
 from . import ctext
-from .kernels import chains_slopes
+from .kernels import is_rk4_in_loops
 
 _LONGEST = 5_000  # operations in a kernel; more would take too long to compile
 _SHORTEST = 250  # in an interval; with fewer, gathering the Jacobians costs what it saves
@@ -38,18 +38,21 @@ _TRIGONOMETRY = {ca.OP_SIN: "sin", ca.OP_COS: "cos"}
 
 def lane_kernels(plan: Plan) -> dict[str, str]:
     """The C of those that suit, by name. "flow" comes only with "step"."""
-    stage, settings = plan.stage, plan.settings
-    if plan.n_noise or plan.integrator:
+    functions = plan.functions
+    settings = plan.settings
+    if plan.sizes.input_noise or plan.integrator:
         return {}
-    kernels = {"step": stage.flow} | ({"filter_flow": stage.filter_flow_kernel} if plan.n_filter_states else {})
+    kernels = {"step": functions.flow} | (
+        {"filter_flow": functions.filter_flow_kernel} if plan.sizes.filter_states else {}
+    )
     found = {name: _function(name, kernel) for name, kernel in kernels.items()}
     if not all(found.values()):
         return {}
     if (
-        not chains_slopes(stage)
-        and stage.flow_kernel.n_instructions() * settings.stride * settings.substeps >= _SHORTEST
+        not is_rk4_in_loops(functions)
+        and functions.flow_kernel.n_instructions() * settings.stride * settings.substeps >= _SHORTEST
     ):
-        found["flow"] = _function("flow", stage.flow_kernel)
+        found["flow"] = _function("flow", functions.flow_kernel)
     return {name: text for name, text in found.items() if text}
 
 
@@ -73,7 +76,8 @@ def _statement(kernel: ca.Function, index: int, angles: dict[int, str]) -> str:
     operation = kernel.instruction_id(index)
     if operation not in (*_TRIGONOMETRY, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST) and operation not in _FORMS:
         return ""
-    sources, targets = kernel.instruction_input(index), kernel.instruction_output(index)
+    sources = kernel.instruction_input(index)
+    targets = kernel.instruction_output(index)
     operands = [f"v{source}" for source in sources]
     if operation == ca.OP_OUTPUT:
         return f"out{targets[0]}[{targets[1]}] = {operands[0]};"

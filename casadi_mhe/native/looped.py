@@ -25,23 +25,30 @@ class Looped:
     """The function is (carried, row, guide, shared) -> (carried, result), all dense vectors."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._function, self.width = function, function.numel_out(1)
+        self._function = function
+        self.width = function.numel_out(1)
         self._blocks = {size: Buffered(function.mapaccum(size) if size > 1 else function) for size in (_BLOCK, 1)}
-        self._spent, self._has_tried = 0.0, False
+        self._spent = 0.0
+        self._has_tried = False
         self._compiled: Any = None
 
     def __call__(self, carried: np.ndarray, rows: np.ndarray, guides: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """A result for each row. `carried` is updated in place."""
-        results, done = np.empty((len(rows), self.width)), 0
+        results = np.empty((len(rows), self.width))
+        done = 0
         while done < len(rows) and self._compiled is None:
-            start, size = time.perf_counter(), _BLOCK if len(rows) - done >= _BLOCK else 1
-            block, part = self._blocks[size], slice(done, done + size)
+            start = time.perf_counter()
+            size = _BLOCK if len(rows) - done >= _BLOCK else 1
+            block = self._blocks[size]
+            part = slice(done, done + size)
             tables = (
                 table[part].reshape(to.shape) for table, to in zip((rows, guides), block.inputs[1:], strict=False)
             )
             states, result = block(carried, *tables, shared)
-            carried[:], results[part] = states.reshape(size, len(carried))[-1], result.reshape(size, self.width)
-            done, took = done + size, time.perf_counter() - start
+            carried[:] = states.reshape(size, len(carried))[-1]
+            results[part] = result.reshape(size, self.width)
+            done = done + size
+            took = time.perf_counter() - start
             self._spent += took
             if not self._has_tried and self._spent + took * (len(rows) - done) / _BLOCK / 4 > PATIENCE:
                 self._compile()
@@ -53,7 +60,8 @@ class Looped:
         return results
 
     def _compile(self) -> None:
-        self._has_tried, function = True, self._function
+        self._has_tried = True
+        function = self._function
         with contextlib.suppress(CompilerError, InputError):
             refuse_unexportable(function)
             generator = ca.CodeGenerator("looped", {"with_export": False})

@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+import functools
+import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import resources
 
 import numpy as np
 
+from ..core import tuning
 from ..core.plan import Plan
-from ..core.signals import TIME_PARTS
 from ..support import limits
 from ..support.errors import InputError
 from . import ctext
-from .kernels import chains_slopes, has_slopes, model_sources
-from .state import leaves, settings_record
+from .amalgamation import amalgamated
+from .kernels import is_large, is_rk4_in_loops, model_sources
+from .layout import leaves, settings_record
+
+HOST = "host/host.c"
+_PUBLIC_HEADERS = ("mhe.h", "mhe_types.h", "mhe_config.h")
 
 
-def shipped(name: str) -> str:
-    return (resources.files(__package__) / "c" / name).read_text(encoding="utf-8")
+@functools.cache
+def shipped() -> Mapping[str, str]:
+    """The hand-written files, by their path in `c/`."""
+    files = {}
+    for item in (resources.files(__package__) / "c").iterdir():
+        inside = {f"{item.name}/{file.name}": file for file in item.iterdir()} if item.is_dir() else {item.name: item}
+        files |= {path: file.read_text(encoding="utf-8") for path, file in inside.items() if path[-2:] in (".c", ".h")}
+    return dict(sorted(files.items()))
 
 
 def engine_sources(plan: Plan, single: bool = False, with_values: bool = True) -> dict[str, str]:
@@ -26,15 +38,45 @@ def engine_sources(plan: Plan, single: bool = False, with_values: bool = True) -
     _refuse_oversized(plan)
     if single:
         _refuse_out_of_range(plan)
-    names = sorted(item.name for item in (resources.files(__package__) / "c").iterdir())
-    files = {name: shipped(name) for name in names if name.startswith("mhe")}
-    files |= (kernels := model_sources(plan.stage, single))
-    files["mhe_config.c"] = _tables(plan, single, with_values)
+    kernels = model_sources(plan.functions, single)
+    tables = _tables(plan, single, with_values)
     dt = plan.settings.dt if with_values else 0.0
     # A snapshot holds the engine's own structs, so it fits only the same model, settings and layout.
-    identity = "".join([files["mhe_types.h"], *kernels.values(), files["mhe_config.c"], _header(plan, single, dt, 0)])
-    files["mhe_config.h"] = _header(plan, single, dt, zlib.crc32(identity.encode()))
-    return files
+    identity = "".join([shipped()["mhe_types.h"], *kernels.values(), tables, _header(plan, single, dt, 0)])
+    return {
+        **shipped(),
+        **kernels,
+        "mhe_config.c": tables,
+        "mhe_config.h": _header(plan, single, dt, zlib.crc32(identity.encode())),
+        "mhe_tuning.h": _tuning_header(),
+    }
+
+
+def exported_sources(plan: Plan, single: bool) -> dict[str, str]:
+    """The same, with the engine in one file and without what only Python calls."""
+    files = engine_sources(plan, single)
+    generated = [name for name in files if name.startswith(("mhe_model", "mhe_config"))]
+    exported = {name: files[name] for name in (*_PUBLIC_HEADERS, *generated)}
+    return exported | {"mhe.c": amalgamated(files, "mhe.c", kept_apart=_PUBLIC_HEADERS)}
+
+
+def _tuning_header() -> str:
+    """With those entries of core/tuning.py that the engine uses."""
+    lines = []
+    for name, value in vars(tuning).items():
+        if name not in _macros_in_use():
+            continue
+        if isinstance(value, tuning.ByPrecision):
+            literal = f"MHE_BY_PRECISION({value.single!r}, {value.double!r})"
+        else:
+            literal = f"MHE_REAL({value!r})" if isinstance(value, float) else str(value)
+        lines.append(f"#define MHE_{name} {literal}")
+    return ctext.template(__package__, "mhe_tuning.h.in", constants="\n".join(lines))
+
+
+@functools.cache
+def _macros_in_use() -> set[str]:
+    return set(re.findall(r"\bMHE_(\w+)", "".join(shipped().values())))
 
 
 def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
@@ -43,46 +85,46 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
         "SINGLE_PRECISION": single,
         "DISCRETE": plan.model.discrete,
         "IMPLICIT": plan.integrator is not None,
-        "FIXED_STEPS": plan.has_fixed_steps,
+        "FIXED_STEPS": plan.functions.is_rk4,
         "SPANS": plan.signals.spans,
         "N_NOISY_INPUTS": len(plan.signals.noisy),
-        "N_NOISE": plan.n_noise,
-        "N_TIME_PARTS": TIME_PARTS * plan.signals.is_timed,
+        "N_NOISE": plan.sizes.input_noise,
+        "N_TIME_PARTS": plan.signals.time_parts,
         "N_WRAPPED": len(plan.signals.wrapped),
         "N_ALGEBRAICS": len(plan.model.algebraics),
         "N_NUMERICS": len(plan.values.numerics) + len(plan.values.typical),
-        "N_CONSTRAINTS": plan.n_constraints,
-        "N_EQUALITIES": plan.n_equalities,
-        "N_SLOPES": plan.stage.slopes.nnz_out(0) if has_slopes(plan.stage, single) else 0,
-        "CHAINS_SLOPES": chains_slopes(plan.stage, single),
-        "N_KNOWN": plan.stage.n_known,
-        "N_FILTER_STATES": plan.n_filter_states,
-        "N_CHANNELS": plan.n_channels,
-        "LINEAR_CHANNELS": plan.stage.channels_are_linear,
+        "N_CONSTRAINTS": plan.sizes.constraints,
+        "N_EQUALITIES": plan.sizes.equalities,
+        "JACOBIAN_NONZEROS": plan.functions.rates_jacobian.nnz_out(0) if is_large(plan.functions, single) else 0,
+        "RK4_IN_LOOPS": is_rk4_in_loops(plan.functions, single),
+        "N_KNOWN": plan.functions.n_known,
+        "N_FILTER_STATES": plan.sizes.filter_states,
+        "N_CHANNELS": plan.sizes.channels,
+        "LINEAR_CHANNELS": plan.functions.channels_are_linear,
         "N_BOUNDS": len(plan.values.limits),
-        "N_WEIGHTS": 0 if plan.noise_is_diagonal else len(plan.output_covariance),
+        "N_WEIGHTS": 0 if plan.noise.is_diagonal else len(plan.noise.output_covariance),
         "STRIDE": settings.stride,
         "SUBSTEPS": settings.substeps,
-        "HISTORY": plan.history,
-        "HAS_PRIOR": plan.has_prior,
-        "HAS_PROCESS_NOISE": plan.has_process_noise,
+        "HISTORY": plan.schedule.history,
+        "HAS_PRIOR": plan.prior.is_given,
+        "HAS_PROCESS_NOISE": plan.noise.has_process_noise,
         "HAS_HUBER": settings.loss is not None,
-        "COVARIANCE_KIND": plan.covariance_kind,
+        "COVARIANCE_KIND": plan.noise.covariance_kind,
         "ADAPTIVE": settings.sampling is not None,
-        "MAX_GAP": plan.max_gap,
-        "STARTS": len(plan.draws),
+        "MAX_GAP": plan.schedule.max_gap,
+        "STARTS": len(plan.prior.draws),
     }
     lines = [f"#define MHE_{name} {int(count)}" for name, count in counts.items()]
     return ctext.template(
         __package__,
         "mhe_config.h.in",
         real="float" if single else "double",
-        n_states=plan.n_states,
-        n_estimates=plan.n_named,
-        n_derived=plan.n_derived,
-        n_inputs=plan.n_inputs,
-        n_outputs=plan.n_outputs,
-        n_parameters=len(plan.adjustable),
+        n_states=plan.sizes.states,
+        n_estimates=plan.sizes.named,
+        n_derived=plan.sizes.derived,
+        n_inputs=plan.sizes.inputs,
+        n_outputs=plan.sizes.outputs,
+        n_parameters=len(plan.slots.parameters),
         dt=ctext.real(dt),
         horizon=settings.horizon,
         longest_gap=limits.GAP_STEPS,
@@ -93,7 +135,7 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
 
 def _names(plan: Plan) -> dict[str, Sequence[str]]:
     model = plan.model
-    groups = plan.names, model.inputs, model.output_names, plan.adjustable, model.derived_names
+    groups = plan.names, model.inputs, model.output_names, plan.slots.parameters, model.derived_names
     return dict(zip(("estimate", "input", "output", "parameter", "derived"), groups, strict=True))
 
 
@@ -106,19 +148,21 @@ def _tables(plan: Plan, single: bool, with_values: bool) -> str:
         return "\n".join(f"    .{name} = {text}," for name, text in literals.items())
 
     structure = {
-        "measured_by": ctext.array(plan.measured_by),
-        "channel_output": ctext.array(plan.channel_output),
-        "bound": ctext.array(f"{{{index}, {sign}}}" for index, sign in plan.sides + plan.slots.constraints or [(0, 0)]),
+        "measured_by": ctext.array(plan.prior.measured_by),
+        "channel_output": ctext.array(plan.noise.channel_output),
+        "bound": ctext.array(
+            f"{{{index}, {sign}}}" for index, sign in plan.bounds.sides + plan.slots.constraints or [(0, 0)]
+        ),
     }
-    if has_slopes(plan.stage, single):
-        pattern = plan.stage.slopes.sparsity_out(0)
-        structure |= {"slope_start": ctext.array(pattern.colind()), "slope_row": ctext.array(pattern.row())}
+    if is_large(plan.functions, single):
+        pattern = plan.functions.rates_jacobian.sparsity_out(0)
+        structure |= {"column_start": ctext.array(pattern.colind()), "nonzero_row": ctext.array(pattern.row())}
     if plan.signals.noisy:
         structure["noisy_input"] = ctext.array(plan.signals.noisy)
-    if plan.n_equalities:
-        structure["in_equality"] = ctext.array(plan.in_equality.astype(int))
+    if plan.sizes.equalities:
+        structure["in_equality"] = ctext.array(plan.scales.in_equality.astype(int))
     if plan.signals.wrapped:
-        structure["period"] = ctext.reals(plan.periods, single)
+        structure["period"] = ctext.reals(plan.signals.periods, single)
     settings = leaves(settings_record(plan)) if with_values else {"dt": np.zeros(())}
     return ctext.template(
         __package__,
@@ -130,9 +174,10 @@ def _tables(plan: Plan, single: bool, with_values: bool) -> str:
 
 
 def _refuse_oversized(plan: Plan) -> None:
-    size, rows = plan.n_variables, plan.n_channels + len(plan.sides) + 2 * plan.n_constraints
+    size = plan.sizes.variables
+    rows = plan.sizes.channels + len(plan.bounds.sides) + 2 * plan.sizes.constraints
     needed = 8 * plan.settings.horizon * (4 * size * size + 3 * size * rows + 12 * size)
-    needed += 8 * plan.history * len(plan.values.vector)
+    needed += 8 * plan.schedule.history * len(plan.values.vector)
     if needed > limits.WORKSPACE_BYTES:
         raise InputError(
             f"a horizon of {plan.settings.horizon} with {size} variables needs about {needed / 2**30:.1f} GiB, "
@@ -143,13 +188,13 @@ def _refuse_oversized(plan: Plan) -> None:
 def _refuse_out_of_range(plan: Plan) -> None:
     """Squares of these must fit in a float."""
     groups = {
-        "prior_std": (plan.names, plan.prior_std, 1e-15),
-        "process_std": (plan.names, plan.process_std, 1e-15),
-        "measurement_std": (plan.model.output_names, plan.output_std, 1e-15),
+        "prior_std": (plan.names, plan.prior.std, 1e-15),
+        "process_std": (plan.names, plan.noise.process_std, 1e-15),
+        "measurement_std": (plan.model.output_names, plan.noise.output_std, 1e-15),
         "input_std": (plan.slots.noisy_inputs, plan.values.input_std, 1e-15),
-        "guess": (plan.names, plan.guess, 0.0),
-        "the lower bound": (plan.names, plan.lower, 0.0),
-        "the upper bound": (plan.names, plan.upper, 0.0),
+        "guess": (plan.names, plan.prior.guess, 0.0),
+        "the lower bound": (plan.names, plan.bounds.lower, 0.0),
+        "the upper bound": (plan.names, plan.bounds.upper, 0.0),
         "the parameter": (plan.model.parameters, plan.model.parameters.values(), 1e-37),
     }
     for what, (names, values, least) in groups.items():

@@ -49,7 +49,7 @@ def _command(text: str) -> list[str]:
     """A backslash may be part of a path, and a path may have spaces without quotes."""
     readings = [[word.replace('"', "") for word in re.findall(r'(?:"[^"]*"|\S)+', text)]]
     with contextlib.suppress(ValueError):
-        readings.insert(len(readings) * ("\\" in text), shlex.split(text))
+        readings.insert(1 if "\\" in text else 0, shlex.split(text))
     for words in readings:
         for count in range(len(words), 0, -1):
             if program := shutil.which(" ".join(words[:count])):
@@ -97,6 +97,7 @@ def build(
 ) -> None:
     """In the library's folder. `units` are the files to compile, each with its own flags."""
     for name, text in files.items():
+        (library.parent / name).parent.mkdir(exist_ok=True)
         (library.parent / name).write_text(text, encoding="utf-8")
     start = [*compiler, *FLAGS, *_position_independent(system)]
     commands = [[*start, *extra, "-c", name, "-o", f"{name}.o"] for name, extra in units.items()]

@@ -1,4 +1,4 @@
-"""Brings the native engine's state from an earlier format of the saved file up to today's."""
+"""Brings the native engine's state from an earlier format of the saved file up to today's. saving.py has the keys."""
 
 from __future__ import annotations
 
@@ -8,39 +8,43 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checkpoint import doubts_of_version_2, whitened_verdicts
 from ..core.plan import Plan
-from .state import leaves, state_type
+from ..core.saved_file import doubts_of_version_2, whitened_sums_of_version_1
 
 
-def upgraded(plan: Plan, state: Mapping[str, Any]) -> Mapping[str, Any]:
-    state = state if "values" in state else _from_version_1(plan, state)
-    state = state if "peak_change" in state else _from_version_2(plan, state)
-    return {"node.linear_at": state["node.first"], "node.sensed_at": state["node.expected"], **state}  # version 3
+def upgraded(plan: Plan, state: Mapping[str, Any], zeros: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`zeros` has zeros for each of today's keys."""
+    if "values" not in state:
+        state = _from_version_1(plan, state)
+    if "peak_change" not in state:
+        state = _from_version_2(plan, {**zeros, **state})
+    if "node.linear_at" not in state:
+        state = _from_version_3(state)
+    return state
 
 
 def _from_version_1(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
     """Every sample had the settings' values."""
-    times, nodes = np.array(state["history.t"]), plan.settings.horizon + 1
+    times = np.array(state["history.t"])
+    nodes = plan.settings.horizon + 1
     return {
         **state,
-        **whitened_verdicts(plan, state),
+        **whitened_sums_of_version_1(plan, state),
         "latest": times[state["newest"]] if state["newest"] >= 0 else math.nan,
         "values": plan.values.vector,
         "history.values": np.tile(plan.values.vector, (len(times), 1)),
         "node.t": times[state["node.slot"]],
-        "node.weight": np.tile(1 / plan.channel_std(plan.output_std), (nodes, 1)),
-        "node.fitted": np.zeros((nodes, plan.n_outputs)),
+        "node.weight": np.tile(1 / plan.noise.channel_std(plan.noise.output_std), (nodes, 1)),
+        "node.fitted": np.zeros((nodes, plan.sizes.outputs)),
         "status": 0,
         "retired": 0,
     }
 
 
 def _from_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
-    """The tests of readings start afresh, and the nodes' first estimates are lost, so their latest stand in."""
-    unknown = np.full((plan.history, plan.n_outputs), np.nan)
+    """The innovation tests start afresh, and the nodes' first estimates are lost, so their latest stand in."""
+    unknown = np.full((plan.schedule.history, plan.sizes.outputs), np.nan)
     return {
-        **leaves(np.zeros((), state_type(plan))),
         **state,
         **doubts_of_version_2(plan, state),
         "history.predicted": unknown,
@@ -49,5 +53,10 @@ def _from_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
         "node.first": state["node.z"],
         "node.linear_at": state["node.z"],
         "node.sensed_at": state["node.z"],
-        "checkpoint_gap": max(plan.span, 1) * (state["since_node"] > state["checkpoint_age"]),
+        "checkpoint_gap": max(plan.schedule.span, 1) if state["since_node"] > state["checkpoint_age"] else 0,
     }
+
+
+def _from_version_3(state: Mapping[str, Any]) -> dict[str, Any]:
+    """No Jacobians were kept, so each node starts with those of its first estimates."""
+    return {**state, "node.linear_at": state["node.first"], "node.sensed_at": state["node.expected"]}

@@ -1,6 +1,19 @@
-"""The arrival cost: one Kalman step over the node that leaves the window.
+"""The arrival cost, which keeps what the samples before the window said (Rao, Rawlings and Mayne 2003).
 
-It takes only that node's own readings, so none is counted twice.
+As the first node leaves, an extended Kalman filter takes one step over it:
+
+    K = P H' (H P H' + R)^-1,    x = x + K (y - h(x)),    P = (I - K H) P        with that node's own readings
+    x = F(x),                    P = A P A' + Q                                  to the second node
+
+So no reading is counted twice, and on a linear model the estimator equals the Kalman filter at any horizon.
+
+H and A are first-estimate Jacobians (Huang, Mourikis and Roumeliotis 2009): they are taken where a Kalman filter would
+have taken them. The window's later solution depends on later noise, and Jacobians there would make parameters drift.
+
+Two rules are our own. The case for both is a far guess, whose first estimates are wrong.
+- If the first linearisation misses the window's solution by more than STILL_LINEAR, the solution is used after all.
+- The n nodes just before it left with first estimates that were as wrong, before that could be seen. So a large
+  miss m also inflates the covariance, by (n m) (n m)'.
 """
 
 from __future__ import annotations
@@ -10,95 +23,143 @@ import sys
 import casadi as ca
 import numpy as np
 
-from ..core import roots
+from ..core import square_root, tuning
 from ..core.plan import Plan
 from ..support.buffered import Buffered
-from .bend import Bend, Way
-from .measurement import Measurement
-from .memory import Memory
-from .motion import Belief, Motion
-from .window import Window
-
-_STILL_LINEAR, _FAR_FROM_LINEAR = 0.01, 0.1  # of a state's predicted std
-_READING_STILL_LINEAR = 0.1  # of a sensor's std
-_MOST_KEPT = 10
+from .monitor.second_order import Interval, SecondOrderBias
+from .window.measurement import Measurement, Rows
+from .window.nodes import Window
+from .window.propagation import Belief, LinearisedPath, Propagator
 
 
-class Arrival:
-    def __init__(self, plan: Plan, memory: Memory, motion: Motion, measurement: Measurement, bend: Bend) -> None:
-        self._plan, self._memory, self._motion, self._bend = plan, memory, motion, bend
-        (z, reading), point = measurement.rows.sx_in(), ca.SX.sym("point", plan.n_variables)
-        _, weights, smoothed, _ = (part[: plan.n_outputs, :] for part in measurement.rows(z, reading))
-        gradients, _, targets, _ = (part[: plan.n_outputs, :] for part in measurement.rows(point, reading))
-        miss = ca.densify(targets - ca.mtimes(gradients, z - point) - smoothed)
-        self._reading_miss = Buffered(ca.Function("miss", [z, point, reading], [miss]))
-        # Huber's weights are those at the smoothed estimate, wherever the rows are linearised.
-        rows = ca.Function("rows", [z, point, reading], [ca.mtimes(ca.diag(weights), gradients), weights * targets])
-        self._step = Buffered(self._kalman_step(rows, measurement.pinned))
+class ArrivalCost:
+    def __init__(
+        self,
+        plan: Plan,
+        window: Window,
+        propagator: Propagator,
+        measurement: Measurement,
+        second_order: SecondOrderBias,
+    ) -> None:
+        self._plan = plan
+        self._window = window
+        self._propagator = propagator
+        self._second_order = second_order
 
-    def begin(self) -> None:
-        """For a new window."""
-        self._memory.arrival_bend, self._memory.probes, self._memory.kept = np.zeros(self._plan.n_estimates), True, 0
+        z, reading = measurement.rows.sx_in()
+        point = ca.SX.sym("point", plan.sizes.variables)
+        # Filtered channels repeat the readings, so only the outputs count.
+        at_solution = Rows(*(part[: plan.sizes.outputs, :] for part in measurement.rows(z, reading)))
+        at_point = Rows(*(part[: plan.sizes.outputs, :] for part in measurement.rows(point, reading)))
+        miss = at_point.residuals - ca.mtimes(at_point.gradients, z - point) - at_solution.residuals
+        self._reading_miss = Buffered(ca.Function("miss", [z, point, reading], [ca.densify(miss)]))
+        # Huber's weights are those at the solution, wherever the rows are linearised.
+        weights = at_solution.loss_weights
+        weighted = [ca.mtimes(ca.diag(weights), at_point.gradients), weights * at_point.residuals]
+        rows = ca.Function("rows", [z, point, reading], weighted)
+        self._kalman_step = Buffered(self._kalman_step_function(rows, measurement.equality_rows))
 
-    def __call__(self, window: Window) -> None:
-        """Move it to the second node."""
-        plan, memory, size = self._plan, self._memory, self._plan.n_estimates
-        if plan.n_noise:  # slopes at the noisy input would shrink any gain that it multiplies
-            noise = slice(plan.n_named, size)
-            window.expected[0, noise] = window.first[0, noise] = window.z[0, noise]
-        end, transition = self._motion.linearise(window.first[0], window.paths[0])
-        keeps = self._first_holds(window, end, transition)
-        if not keeps:
-            end, transition = window.linearised_path(0)
-        read_at, left_at = (window.expected[0], window.first[0]) if keeps else (window.z[0], window.z[0])
-        vectors = window.z[0], read_at, left_at, window.arrival, end, memory.arrival_bend, window.reading[0]
-        arrival, bend, filtered, root = self._step(*vectors, window.root[0].T, transition.T, window.root[1].T)
-        filtered, root = filtered.reshape(plan.n_variables, size).T, root.reshape(size, size).T
-        window.arrival, memory.arrival_bend, memory.probes = arrival.copy(), bend.copy(), memory.probes or not keeps
-        window.root[1] = 0
-        root = self._motion.constrained.with_slack(window.sample(1), window.z[1], plan.typical, True, root)
-        leaving, way = Belief(left_at[:size], filtered), Way(window.paths[0], window.sample(0), window.sample(1))
-        window.root[1, :size, :size] = self._bend.at_arrival(leaving, way, root)
+    def update(self, current: Belief) -> None:
+        """Move the arrival cost from the first node to the second."""
+        sizes = self._plan.sizes
+        window = self._window
+        if self._plan.noise.differs_by_position:
+            window.read(0)
+        if sizes.input_noise:  # a Jacobian at the noisy input would shrink any gain that it multiplies
+            noise = slice(sizes.named, sizes.estimates)
+            window.first_prediction[0, noise] = window.z[0, noise]
+            window.first_estimate[0, noise] = window.z[0, noise]
 
-    def _first_holds(self, window: Window, end: np.ndarray, transition: np.ndarray) -> bool:
-        """Whether the node's first linearisation, which lands at `end`, also holds at its smoothed estimate.
+        outputs_at = window.first_prediction[0]
+        dynamics_at = window.first_estimate[0]
+        path = self._propagator.linearise(dynamics_at, window.paths[0])
+        is_linear = self._check_first_linearisation(path, current)
+        if not is_linear:
+            outputs_at = window.z[0]
+            dynamics_at = window.z[0]
+            path = window.linearised_path(0)
 
-        That depends on later noise, which would bias the parameters. So the points that a Kalman filter would have used
-        are kept while they are good.
-        """
-        memory, z, size = self._memory, window.z[0], self._plan.n_estimates
-        landed = self._motion.land(z[:size], window.paths[0])
-        miss = landed - end[:size] - transition[:size] @ (z - window.first[0])
-        miss[np.abs(miss) <= 4 * sys.float_info.epsilon * np.abs(landed)] = miss[self._plan.n_states :] = 0
-        miss = self._motion.constrained.along(window.sample(1), window.z[1], miss)
-        rows_hold = (
-            np.abs(self._reading_miss(z, window.expected[0], window.reading[0])[0]) <= _READING_STILL_LINEAR
-        ).all()
-        if rows_hold and not roots.exceeds(miss, _STILL_LINEAR, memory.live.root):
-            memory.kept = min(memory.kept + 1, _MOST_KEPT)
+        mean, bias, filtered_root, root = self._kalman_step(
+            window.z[0],
+            outputs_at,
+            dynamics_at,
+            window.arrival,
+            path.end,
+            self._second_order.in_arrival,
+            window.reading[0],
+            window.noise_root[0].T,
+            path.transition.T,
+            window.noise_root[1].T,
+        )
+        window.arrival = mean.copy()
+        root = root.reshape(sizes.estimates, sizes.estimates).T
+        typical = self._plan.scales.typical
+        root = self._propagator.constraints.with_slack(window.sample(1), window.z[1], typical, True, root)
+
+        self._second_order.carry_arrival(bias.copy(), is_linear)
+        leaving = Belief(dynamics_at[: sizes.estimates], filtered_root.reshape(sizes.variables, sizes.estimates).T)
+        interval = Interval(window.paths[0], window.sample(0), window.sample(1))
+        window.set_arrival_root(self._second_order.after_arrival_update(leaving, interval, root, current), index=1)
+
+    def _check_first_linearisation(self, path: LinearisedPath, current: Belief) -> bool:
+        """Returns whether it holds at the solution too. If it is far off, this inflates the arrival cost."""
+        window = self._window
+        miss = self._path_miss(path)
+        (reading_miss,) = self._reading_miss(window.z[0], window.first_prediction[0], window.reading[0])
+        rows_hold = (np.abs(reading_miss) <= tuning.READING_STILL_LINEAR).all()
+        if rows_hold and not square_root.exceeds(miss, tuning.STILL_LINEAR, current.root):
+            window.linear_in_a_row = min(window.linear_in_a_row + 1, tuning.MOST_LINEAR_IN_A_ROW)
             return True
-        # The nodes just before left with first estimates that were as wrong, before that could be seen.
-        if memory.kept and np.isfinite(miss).all() and roots.exceeds(miss, _FAR_FROM_LINEAR, memory.live.root):
-            window.set_prior_root(roots.widened(window.root[0, :size, :size], memory.kept * miss[:, None]))
-        memory.kept = 0
+        is_far = np.isfinite(miss).all() and square_root.exceeds(miss, tuning.FAR_FROM_LINEAR, current.root)
+        if is_far and window.linear_in_a_row:
+            window.set_arrival_root(square_root.widened(window.arrival_root, window.linear_in_a_row * miss[:, None]))
+        window.linear_in_a_row = 0
         return False
 
-    def _kalman_step(self, rows: ca.Function, pinned: ca.Function) -> ca.Function:
-        size, estimates = self._plan.n_variables, self._plan.n_estimates
-        vectors = z, read_at, left_at, arrival, end = [ca.MX.sym("vector", size) for _ in range(5)]
-        matrices = root, transition, noise = [ca.MX.sym("matrix", size, size) for _ in range(3)]
-        bend, reading = ca.MX.sym("bend", estimates), rows.mx_in(2)
-        gradients, targets = rows(z, read_at, reading)
-        means = ca.horzcat(arrival - read_at, ca.vertcat(bend, ca.MX(size - estimates, 1)))
-        filtered, means, _ = roots.observe(root, means, gradients, ca.horzcat(targets, ca.MX(*targets.shape)))
-        means = ca.horzcat(means[:, 0] + (read_at - left_at), means[:, 1])
-        if self._plan.n_equalities:
-            gradients, targets = pinned(left_at, reading)
-            filtered, means, _ = roots.observe(filtered, means, gradients, ca.horzcat(targets, ca.MX(*targets.shape)))
+    def _path_miss(self, path: LinearisedPath) -> np.ndarray:
+        """F(z) - F(z1) - A (z - z1), for the first node's solution z and its first estimate z1."""
+        sizes = self._plan.sizes
+        window = self._window
+        exact = self._propagator.integrate(window.estimate(0), window.paths[0])
+        moved = window.z[0] - window.first_estimate[0]
+        miss = exact - path.end[: sizes.estimates] - path.transition[: sizes.estimates] @ moved
+        miss[np.abs(miss) <= 4 * sys.float_info.epsilon * np.abs(exact)] = 0
+        miss[sizes.states :] = 0
+        return self._propagator.constraints.along_equalities(window.sample(1), window.z[1], miss)
+
+    def _kalman_step_function(self, rows: ca.Function, equality_rows: ca.Function) -> ca.Function:
+        """The second-order bias goes through the same step as the mean, as a second column with no readings."""
+        sizes = self._plan.sizes
+        size = sizes.variables
+        z = ca.MX.sym("z", size)
+        outputs_at = ca.MX.sym("outputs_at", size)
+        dynamics_at = ca.MX.sym("dynamics_at", size)
+        mean = ca.MX.sym("mean", size)
+        end = ca.MX.sym("end", size)
+        bias = ca.MX.sym("bias", sizes.estimates)
+        reading = rows.mx_in(2)
+        root = ca.MX.sym("root", size, size)
+        transition = ca.MX.sym("transition", size, size)
+        noise_root = ca.MX.sym("noise_root", size, size)
+
+        def updated(root: ca.MX, offsets: ca.MX, gradients: ca.MX, targets: ca.MX) -> tuple[ca.MX, ca.MX]:
+            both = ca.horzcat(targets, ca.MX(*targets.shape))
+            update = square_root.symbolic_measurement_update(root, offsets, gradients, both)
+            return update.root, update.means
+
+        # The mean is counted from the point of linearisation: first that of the outputs, then that of the dynamics.
+        offsets = ca.horzcat(mean - outputs_at, ca.vertcat(bias, ca.MX(sizes.filter_states, 1)))
+        filtered, offsets = updated(root, offsets, *rows(z, outputs_at, reading))
+        offsets = ca.horzcat(offsets[:, 0] + (outputs_at - dynamics_at), offsets[:, 1])
+        if sizes.equalities:
+            filtered, offsets = updated(filtered, offsets, *equality_rows(dynamics_at, reading))
+
+        of_estimate = transition[: sizes.estimates, :]
+        inputs = [z, outputs_at, dynamics_at, mean, end, bias, reading, root, transition, noise_root]
         outputs = [
-            end + ca.mtimes(transition, means[:, 0]),
-            ca.mtimes(transition[:estimates, :], means[:, 1]),
-            filtered[:estimates, :],
-            roots.predict(filtered, transition[:estimates, :], noise[:estimates, :]),
+            end + ca.mtimes(transition, offsets[:, 0]),
+            ca.mtimes(of_estimate, offsets[:, 1]),
+            filtered[: sizes.estimates, :],
+            square_root.symbolic_time_update(filtered, of_estimate, noise_root[: sizes.estimates, :]),
         ]
-        return roots.matrix_function("arrival", [*vectors, bend, reading, *matrices], outputs, size)
+        return square_root.matrix_function("arrival", inputs, outputs, size)

@@ -1,67 +1,102 @@
-"""The paper's delta_k and d_V, and Algorithm 3's decision."""
+"""The adaptive policy of Algorithm 3: whether a sample is worth a solve.
+
+With the buffered readings Y_1 ... Y_N, oldest first, and the candidate's reading y:
+
+    richness  delta_k = |Y_2 - Y_1| + ... + |Y_N - Y_N-1| + |y - Y_1|          AC1:  delta_k >= min_richness
+    residual  d_V^2   = |Y_1 - h(z_1)|^2 + ... + |Y_N - h(z_N)|^2 + |y - predicted y|^2    AC2:  d_V >= min_residual
+
+Thresholds that the user gives are applied just so. The defaults are our own. They count each output in its own std,
+and are overruled while the readings disagree with the estimate. The case that needs that is a dead actuator: the
+signal goes flat, so AC1 would never hold again, however wrong the estimate.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.plan import Plan
-from ..core.signals import wrapped
-from .history import Sample
-from .memory import Memory
-from .watch import Watch
-from .window import Window
+from ..core.dynamics.signals import Signals, wrapped
+from ..core.plan.schedule import Schedule
+from .monitor.doubts import Monitor
+from .state.parts import BufferSums
+from .window.history import Sample
+from .window.nodes import Window
+
+
+class Indices(NamedTuple):
+    richness: float
+    residual: float
 
 
 class Policy:
-    def __init__(self, plan: Plan, memory: Memory, window: Window, watch: Watch) -> None:
-        self._plan, self._memory, self._window, self._watch = plan, memory, window, watch
+    def __init__(
+        self, schedule: Schedule, signals: Signals, sums: BufferSums, window: Window, monitor: Monitor
+    ) -> None:
+        self._schedule = schedule
+        self._signals = signals
+        self._sums = sums
+        self._window = window
+        self._monitor = monitor
 
-    def is_informative(self, sample: Sample) -> bool:
-        """The conditions AC1 and AC2, once the buffer is full. A disagreement overrules a default threshold."""
-        plan = self._plan
-        if plan.settings.sampling is None or self._window.count < plan.settings.horizon:
+    def is_informative(self, candidate: Sample) -> bool:
+        """The conditions AC1 and AC2, which apply once the buffer is full."""
+        if not (self._schedule.is_adaptive and self._window.is_full):
             return True
-        plain = self.assess_candidate(sample)
-        is_forced = self._watch.disagreement() or self._watch.is_astray()
-        whitened = (math.inf, math.inf) if is_forced else self.assess_candidate(sample, whitened=True)
-        richness = (whitened if plan.richness_is_default else plain)[0]
-        residual = (whitened if plan.residual_is_default else plain)[1]
-        return any(sample.present) and richness >= plan.min_richness and residual >= plan.min_residual
+        plain = self.indices(candidate)
+        if self._monitor.disagreement() or self._monitor.innovations.has_been_far_off():
+            for_defaults = Indices(math.inf, math.inf)
+        else:
+            for_defaults = self.indices(candidate, whitened=True)
+        min_richness = self._schedule.min_richness
+        min_residual = self._schedule.min_residual
+        richness = for_defaults.richness if min_richness.is_default else plain.richness
+        residual = for_defaults.residual if min_residual.is_default else plain.residual
+        return candidate.has_reading and richness >= min_richness.value and residual >= min_residual.value
 
-    def assess_candidate(self, sample: Sample, whitened: bool = False) -> tuple[float, float]:
-        """delta_k and d_V with this sample as the candidate. `whitened` counts each output in its own std."""
-        memory = self._memory
-        units = sample.values.measurement_std.tolist() if whitened else [1.0] * len(sample.y)
-        error = _distance(sample.y, sample.predicted, units)
+    def indices(self, candidate: Sample, whitened: bool = False) -> Indices:
+        """delta_k and d_V. `whitened` counts each output in its own std."""
+        sums = self._sums
+        units = candidate.values.measurement_std.tolist() if whitened else [1.0] * len(candidate.y)
+        error = _distance(candidate.y, candidate.predicted, units)
         if not self._window.count:
-            return 0.0, error
-        richness = memory.whitened_richness if whitened else memory.buffer_richness
-        squares = memory.whitened_squares if whitened else memory.buffer_squares
-        first = self._window.y[0]
-        if self._plan.signals.wrapped:
-            first = sample.y - wrapped(sample.y - first, self._plan.periods)
-        return richness + _distance(sample.y, first.tolist(), units), math.hypot(math.sqrt(squares), error)
+            return Indices(0.0, error)
+        oldest = self._window.y[0]
+        if self._signals.wrapped:  # in the candidate's turn
+            oldest = candidate.y - wrapped(candidate.y - oldest, self._signals.periods)
+        richness = sums.whitened_richness if whitened else sums.richness
+        squares = sums.whitened_squares if whitened else sums.squares
+        return Indices(richness + _distance(candidate.y, oldest.tolist(), units), math.hypot(math.sqrt(squares), error))
 
-    def assess_buffer(self, fitted: np.ndarray) -> None:
-        """The solved window's share of both, which holds until the next solve."""
-        memory, y = self._memory, self._window.y[: self._window.count]
-        changes, errors = y[1:] - y[:-1], y - fitted
-        if self._plan.signals.wrapped:
-            changes = wrapped(changes, self._plan.periods)
-        memory.channels = [item._replace(astray=0) if item.astray else item for item in memory.channels]
-        memory.buffer_richness, memory.buffer_squares = _sums(changes, errors)
-        if self._plan.settings.sampling:
-            std = np.array([self._window.values(index).measurement_std for index in range(len(y))])
-            memory.whitened_richness, memory.whitened_squares = _sums(changes / std[1:], errors / std)
+    def after_solve(self, outputs: np.ndarray) -> None:
+        """Find the buffer's share of both indices, which holds until the next solve."""
+        window = self._window
+        y = window.y[: window.count]
+        errors = y - outputs
+        changes = y[1:] - y[:-1]
+        if self._signals.wrapped:
+            changes = wrapped(changes, self._signals.periods)
+        self._sums.richness = _sum_of_lengths(changes)
+        self._sums.squares = _sum_of_squares(errors)
+        if self._schedule.is_adaptive:
+            std = np.array([window.sample(index).values.measurement_std for index in range(window.count)])
+            self._sums.whitened_richness = _sum_of_lengths(changes / std[1:])
+            self._sums.whitened_squares = _sum_of_squares(errors / std)
+
+
+# Each of these leaves out what is NaN, as a missing reading is.
 
 
 def _distance(first: Sequence[float], second: Sequence[float], units: Sequence[float]) -> float:
-    """Over the outputs that both have."""
-    return math.hypot(*((a - b) / unit for a, b, unit in zip(first, second, units, strict=True) if a - b == a - b))
+    differences = [(a - b) / unit for a, b, unit in zip(first, second, units, strict=True)]
+    return math.hypot(*(difference for difference in differences if not math.isnan(difference)))
 
 
-def _sums(changes: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
-    return float(np.sqrt(np.fmax(changes**2, 0).sum(axis=1)).sum()), float(np.fmax(errors**2, 0).sum())
+def _sum_of_lengths(rows: np.ndarray) -> float:
+    return float(np.sqrt(np.fmax(rows**2, 0).sum(axis=1)).sum())
+
+
+def _sum_of_squares(rows: np.ndarray) -> float:
+    return float(np.fmax(rows**2, 0).sum())

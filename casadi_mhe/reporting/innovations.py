@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..spec.robust import Huber
+from ..definition.robust import Huber
 
 _NORMAL_QUANTILE = 3.0902  # 99.9%
 _OUTLIER_CAP = 3.0
 _WRONG_SIZE = 1.25  # a factor, beyond what chance explains
 _NOTICEABLE = 0.05  # a correlation, which a long log would otherwise find in anything
-_WILD, _WILD_SHARE = 4.5, 0.002
+_WILD = 4.5
+_WILD_SHARE = 0.002
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ def tamed(errors: np.ndarray) -> np.ndarray:
 def verdict(parts: list[np.ndarray], expects_outliers: bool) -> Verdict:
     """From each log's innovations over their std, with NaN where there was no reading."""
     errors = np.concatenate([part[np.isfinite(part)] for part in parts])
-    count, is_wild = max(len(errors), 1), np.abs(errors) > _WILD
+    count = max(len(errors), 1)
+    is_wild = np.abs(errors) > _WILD
     usual = errors[~is_wild] if expects_outliers and is_wild.mean() < 0.25 else errors
     size = float(np.sqrt(np.mean(usual**2))) if len(usual) else np.nan
     correlations = autocorrelation(list(map(tamed, parts)), lags_for(count))

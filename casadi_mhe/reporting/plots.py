@@ -45,7 +45,8 @@ def open_loop(log: Log, outputs: np.ndarray, names: Sequence[str]) -> Figure:
     """The model's outputs from the inputs alone, against the readings."""
     figure, rows = _rows(2 * len(names), log.t, slice(0, _DETAIL))
     for index, name in enumerate(names):
-        y, model = _bounded(log.y[:, index]), _bounded(outputs[:, index])
+        y = _bounded(log.y[:, index])
+        model = _bounded(outputs[:, index])
         for axis, part, weight in rows[2 * index]:
             axis.plot(log.t[part], y[part], ".", color=ORANGE, markersize=3 * weight, label="reading")
             axis.plot(log.t[part], model[part], color=BLUE, linewidth=weight, label="open loop")
@@ -120,10 +121,14 @@ def _states(history: History, log: Log, detail: slice) -> Figure:
     figure, rows = _rows(len(history.keys()), history.t, detail)
     errors = scoring.errors(history, log)
     for row, name in zip(rows, history.keys(), strict=True):
-        values, stds = _bounded(history[name]), _bounded(history.std_of(name))
+        values = _bounded(history[name])
+        stds = _bounded(history.std_of(name))
         lower, upper = history._layout.bounds.get(name, (None, None))
         for axis, part, weight in row:
-            t, value, std, unusable = history.t[part], values[part], stds[part], ~history.usable[part]
+            t = history.t[part]
+            value = values[part]
+            std = stds[part]
+            unusable = ~history.usable[part]
             axis.plot(t, value, color=BLUE, linewidth=1.1 * weight, label="estimate", zorder=3)
             truth = _bounded(value - errors[name][part]) if name in errors else value
             if name in errors:
@@ -147,7 +152,8 @@ def _fit(history: History, log: Log, detail: slice) -> Figure:
     figure, pairs = canvas.pairs(2 * len(names))
     errors = -scoring.prediction_errors(history, log)
     for index, name in enumerate(names):
-        y, predicted = _bounded(log.y[:, index]), _bounded(history.predicted[:, index])
+        y = _bounded(log.y[:, index])
+        predicted = _bounded(history.predicted[:, index])
         for axis, part, weight in _with_detail(pairs[2 * index], history.t, detail):
             axis.plot(log.t[part], y[part], ".", color=ORANGE, markersize=3 * weight, label="reading")
             axis.plot(history.t[part], predicted[part], color=BLUE, linewidth=weight, label="prediction")
@@ -158,7 +164,9 @@ def _fit(history: History, log: Log, detail: slice) -> Figure:
 
 def _residuals(pair: Any, history: History, errors: np.ndarray, std: np.ndarray) -> None:
     """With no stated noise, the sensor's own usual error stands in for the expected spread."""
-    (axis, lags), is_read, in_doubt = pair, np.isfinite(errors), ~history.consistent
+    (axis, lags) = pair
+    is_read = np.isfinite(errors)
+    in_doubt = ~history.consistent
     usual = 1.48 * np.median(np.abs(errors[is_read])) if is_read.any() else 1.0
     scaled = errors / (std if np.isfinite(std).any() else usual or 1.0)
     axis.axhspan(-1.96, 1.96, color=SKY, alpha=0.3, linewidth=0, label="where 95% should lie")
@@ -180,7 +188,9 @@ def _residuals(pair: Any, history: History, errors: np.ndarray, std: np.ndarray)
 
 def _solves(history: History, log: Log) -> Figure:
     figure, (signal, iterations, tests) = canvas.panels(3)
-    y, solved, weight = _bounded(log.y[:, 0]), history.solved, 1.0 if len(history) <= _LONG else 0.4
+    y = _bounded(log.y[:, 0])
+    solved = history.solved
+    weight = 1.0 if len(history) <= _LONG else 0.4
     signal.plot(log.t, y, color="0.6", linewidth=weight, label="reading")
     signal.plot(
         log.t[solved],

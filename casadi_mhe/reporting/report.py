@@ -15,7 +15,7 @@ from ..core.status import CovarianceKind
 from ..estimator import Estimator
 from ..study.recording import Log
 from ..support.files import write_columns, write_json
-from . import cautions, scoring
+from . import scoring, warnings
 from .tables import duration, format_table
 
 FILES = ("estimates.csv", "diagnostics.csv", "summary.json")
@@ -44,7 +44,8 @@ def summarise(
     """The content of summary.json, for a history of at least one sample. `findings` are those of `check`."""
     scored = scoring.settled(history.t, settle)
     predictions = scoring.prediction_errors(history, log)[scored].T
-    last, (statuses, places) = history[-1], history._words("status")
+    last = history[-1]
+    (statuses, places) = history._words("status")
     return {
         "solver": estimator.settings.solver.name,
         "smoothed": smoothed,
@@ -55,7 +56,7 @@ def summarise(
         "restarts": int(history.restarted.sum()),
         "unusable": int((~history.usable).sum()),
         "inconsistent": int((history.usable & ~history.consistent).sum()),
-        "doubts": {str(reason): int(hits.sum()) for reason, hits in cautions.doubted(history).items()},
+        "doubts": {str(reason): int(hits.sum()) for reason, hits in warnings.doubted(history).items()},
         "statuses": dict(zip(statuses, np.bincount(places).tolist(), strict=True)),
         "covariance": str(last.covariance_kind),
         "setup_time": estimator.setup_time,
@@ -68,9 +69,9 @@ def summarise(
         "prediction_rmse": dict(zip(estimator.model.output_names, map(scoring.rms, predictions), strict=True)),
         "warnings": [
             *log.notes,
-            *cautions.about_statuses(history),
-            *cautions.about_doubts(history, estimator.settings, {Doubt.COARSE_STEP: estimator._step_advice}),
-            *cautions.about_sensors(history, log, estimator.settings),
+            *warnings.about_statuses(history),
+            *warnings.about_doubts(history, estimator.settings, {Doubt.COARSE_STEP: estimator._step_advice}),
+            *warnings.about_sensors(history, log, estimator.settings),
             *(f"`check` finds: {finding}" for finding in findings),
         ],
     }

@@ -7,9 +7,9 @@ import math
 import casadi as ca
 import numpy as np
 
+from ..core.dynamics.signals import wrapped
 from ..core.results import History
-from ..core.signals import wrapped
-from ..spec.model import Model
+from ..definition.model import Model
 from ..study.recording import Log
 
 

@@ -9,10 +9,10 @@ import operator
 from collections.abc import Mapping
 from typing import Any
 
-from ..spec.filters import DirtyDerivative, LossyIntegrator
-from ..spec.model import Model
-from ..spec.settings import OPTIONS, Settings
-from ..spec.solvers import SOLVERS, Ipopt, solver_named
+from ..definition.filters import DirtyDerivative, LossyIntegrator
+from ..definition.model import Model
+from ..definition.settings import OPTIONS, Settings
+from ..definition.solvers import SOLVERS, Ipopt, solver_named
 from ..support import validation
 from ..support.errors import InputError
 
@@ -97,7 +97,8 @@ def _evaluate(node: ast.expr) -> Any:
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
         return -_evaluate(node.operand)
     if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
-        left, right = _evaluate(node.left), _evaluate(node.right)
+        left = _evaluate(node.left)
+        right = _evaluate(node.right)
         if not (validation.is_number(left) and validation.is_number(right)):
             raise ValueError("arithmetic takes only numbers")
         return _ARITHMETIC[type(node.op)](left, right)

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from ..core.plan import Plan
-from ..spec import vectors
-from ..spec.model import Model
-from ..spec.settings import Settings, Spread, spread
+from ..definition import vectors
+from ..definition.model import Model
+from ..definition.settings import Settings, Spread, spread
 from ..support import validation
 from ..support.errors import InputError
 from ..support.files import PathLike

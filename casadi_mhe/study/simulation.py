@@ -12,14 +12,14 @@ import casadi as ca
 import numpy as np
 
 from ..core import samples
+from ..core.dynamics.functions import ModelFunctions
+from ..core.dynamics.signals import Signals, wrapped
 from ..core.plan import Plan
 from ..core.results import Layout
-from ..core.signals import Signals, wrapped
-from ..core.stage import Stage
 from ..core.values import Values
-from ..spec import vectors
-from ..spec.model import Model
-from ..spec.settings import Settings, Spread
+from ..definition import vectors
+from ..definition.model import Model
+from ..definition.settings import Settings, Spread
 from ..support import limits, validation
 from ..support.buffered import over_rows
 from ..support.errors import InputError
@@ -30,7 +30,9 @@ from .recording import Log
 def simulate(problem: Problem, seed: int = 0) -> Log:
     """A log with its truth. It takes the steps of the problem's own settings, so exact data fit exactly."""
     validation.instance("problem", problem, Problem, "a Problem")
-    model, settings, scenario = problem.model, problem.settings, problem.scenario
+    model = problem.model
+    settings = problem.settings
+    scenario = problem.scenario
     if scenario is None:
         raise InputError(
             "the problem has no scenario to simulate: give it scenario=Scenario(...), or give a log (--data)"
@@ -39,22 +41,23 @@ def simulate(problem: Problem, seed: int = 0) -> Log:
     random = np.random.default_rng(validation.whole("seed", seed, 0, 2**63))
     t = settings.dt * np.arange(count)
     u, parameters = signals_of(model, scenario, t)
-    process_std, plan = _stds(scenario.process_std, model.states), Plan(model, settings)
+    process_std = _stds(scenario.process_std, model.states)
+    plan = Plan(model, settings)
     disturbances = random.normal(size=(count, len(model.states))) * process_std
     truth, y = play(plan, settings.substeps, scenario.initial, t, u, parameters, disturbances)
-    finite = np.isfinite(np.hstack([truth[:, : plan.n_states + len(model.parameters) + len(model.algebraics)], y]))
+    finite = np.isfinite(np.hstack([truth[:, : plan.sizes.states + len(model.parameters) + len(model.algebraics)], y]))
     if not finite.all():
         raise InputError(f"the simulation is not finite at t = {t[finite.all(axis=1).argmin()]:g}: {remedy_for(plan)}")
 
     noise = random.normal(size=y.shape)
     if scenario.measurement_std is not None:
         y += noise * _stds(scenario.measurement_std, model.output_names)
-    elif plan.noise_is_stated:
-        y += noise @ np.linalg.cholesky(plan.output_covariance[-1]).T
+    elif plan.noise.is_stated:
+        y += noise @ np.linalg.cholesky(plan.noise.output_covariance[-1]).T
     input_std = settings.input_std if scenario.input_std is None else scenario.input_std
     u = u + random.normal(size=u.shape) * _stds(input_std, model.inputs)
     names = *model.states, *model.parameters, *model.derived_names
-    return Log(t=t, y=wrapped(y, plan.periods), u=u, truth=dict(zip(names, truth.T, strict=True)))
+    return Log(t=t, y=wrapped(y, plan.signals.periods), u=u, truth=dict(zip(names, truth.T, strict=True)))
 
 
 def _count(scenario: Scenario, dt: float) -> int:
@@ -68,7 +71,7 @@ def remedy_for(plan: Plan) -> str:
         return "check that the equations have a solution, and the guess of the algebraic states"
     if plan.integrator:
         return "check the model, or raise Radau's max_steps"
-    return "check the model" + ", or raise substeps. If it is stiff, set integrator=Radau()" * plan.has_fixed_steps
+    return "check the model" + ", or raise substeps. If it is stiff, set integrator=Radau()" * plan.functions.is_rk4
 
 
 def signals_of(model: Model, scenario: Scenario, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,46 +94,64 @@ def play(
 
     The truth need not keep the estimator's bounds, except equalities and those that keep a root real.
     """
-    model, states, (stage, values) = plan.model, plan.n_states, _true_stage(plan)
-    signals, known, (lower, upper) = stage.signals, values.vector[: stage.n_known], values.bounds[:, :states]
-    x, starts = ca.MX.sym("x", states), ca.MX.sym("starts", len(model.algebraics))
+    model = plan.model
+    states = plan.sizes.states
+    (functions, values) = _true_stage(plan)
+    signals = functions.signals
+    known = values.vector[: functions.n_known]
+    (lower, upper) = values.bounds[:, :states]
+    x = ca.MX.sym("x", states)
+    starts = ca.MX.sym("starts", len(model.algebraics))
     rows = *_, p, w = [ca.MX.sym("row", size) for size in (signals.width, signals.width, len(model.parameters), states)]
     now, later = (ca.vertcat(row[: signals.parts["starts"].start, 0], starts) for row in rows[:2])
     point = ca.vertcat(x, p)
-    if plan.n_equalities:  # the noise that meets them is that of the states which have any
+    if plan.sizes.equalities:  # the noise that meets them is that of the states which have any
         spread = np.sqrt((disturbances**2).mean(axis=0))
         sizes = np.append(spread + 1e-6 * (spread.max() or 1) * (spread == 0), np.zeros(len(model.parameters)))
-        point += stage.constraints.correcting(plan.n_equalities, sizes if spread.any() else None)(point, now, known)
+        point += functions.constraints.correcting(plan.sizes.equalities, sizes if spread.any() else None)(
+            point, now, known
+        )
         point = ca.vertcat(point[:states], p)
-    derived = stage.derived(point, now, known)
-    following = stage.across(substeps, known, plan.settings.dt)(point, now, later)[:states] + w
-    if stage.slots.sides:
+    derived = functions.derived(point, now, known)
+    following = functions.over_one_sample(substeps, known, plan.settings.dt)(point, now, later)[:states] + w
+    if functions.slots.sides:
         following = ca.if_else(following < lower, lower, ca.if_else(following > upper, upper, following))
-    outputs = [ca.vertcat(following, derived[: starts.numel(), 0]), point, derived, stage.outputs(point, now, known)]
+    outputs = [
+        ca.vertcat(following, derived[: starts.numel(), 0]),
+        point,
+        derived,
+        functions.outputs(point, now, known),
+    ]
     sample = ca.Function("sample", [ca.vertcat(x, starts), *rows], outputs)
-    table, first = signals.table(u, t, values), vectors.expanded("initial", initial, model.states)
+    table = signals.table(u, t, values)
+    first = vectors.expanded("initial", initial, model.states)
     start = np.array([*(first[name] for name in model.states), *values.guess])
     _, *truth, y = over_rows(sample, table, np.vstack([table[1:], table[-1:]]), parameters, disturbances, carried=start)
     return np.hstack(truth), y
 
 
-def _true_stage(plan: Plan) -> tuple[Stage, Values]:
+def _true_stage(plan: Plan) -> tuple[ModelFunctions, Values]:
     """One in which every parameter is an unknown, and inputs have no noise."""
-    model, states, own = plan.model, plan.n_states, plan.values
-    kept = [index < states and plan.stage.under_root[index] for index, _ in plan.sides]
+    model = plan.model
+    states = plan.sizes.states
+    own = plan.values
+    kept = [index < states and plan.functions.under_root[index] for index, _ in plan.bounds.sides]
     slots = replace(
         plan.slots,
         parameters=(),
         estimates=(*model.states, *model.parameters),
-        sides=tuple(compress(plan.sides, kept)),
+        sides=tuple(compress(plan.bounds.sides, kept)),
         has_sensor_noise=False,
         noisy_inputs=(),
         n_noise=0,
     )
-    typical = [*plan.typical[:states], *(abs(value) or 1 for value in model.parameters.values())] * slots.has_numerics
+    typical = [
+        *plan.scales.typical[:states],
+        *(abs(value) or 1 for value in model.parameters.values()),
+    ] * slots.has_numerics
     vector = [*own.measurement_std, *compress(own.limits, kept), *[0] * len(slots.estimates), *own.constraint_limits]
-    stage = Stage(model, slots, Signals(model, plan.settings.input_hold), plan.stage.is_implicit)
-    return stage, Values(slots, [*vector, *own.numerics, *typical, *own.guess])
+    functions = ModelFunctions(model, slots, Signals(model, plan.settings.input_hold), plan.functions.is_implicit)
+    return functions, Values(slots, [*vector, *own.numerics, *typical, *own.guess])
 
 
 def _signals(signals: Mapping[str, Signal], names: Sequence[str], t: np.ndarray, table: np.ndarray) -> np.ndarray:

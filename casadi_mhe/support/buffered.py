@@ -43,7 +43,8 @@ def over_rows(function: ca.Function, *tables: np.ndarray, carried: np.ndarray | 
 
     With `carried`, the first argument starts as that, and is then the first output of the row before.
     """
-    count, first = len(tables[0]), int(carried is not None)
+    count = len(tables[0])
+    first = int(carried is not None)
     size = max(2, min(count, _ROWS_AT_ONCE))
     looped = Buffered(function.mapaccum(size) if first else function.map(size))
     results = [np.empty((count, function.numel_out(index))) for index in range(function.n_out())]

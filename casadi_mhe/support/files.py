@@ -79,7 +79,8 @@ def write_columns(path: PathLike, columns: Sequence[tuple[str, Any]]) -> None:
         write(part, sink := pa.BufferOutputStream(), WriteOptions(include_header=False, quoting_style="none"))
         return sink.getvalue()
 
-    starts, threads = range(0, len(columns[0][1]), _PART), min(pa.cpu_count(), 8)
+    starts = range(0, len(columns[0][1]), _PART)
+    threads = min(pa.cpu_count(), 8)
     with atomic(path) as temporary, ThreadPoolExecutor(threads) as pool:
         _write_rows(temporary, [name for name, _ in columns], ())
         with open(temporary, "ab") as file:

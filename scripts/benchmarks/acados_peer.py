@@ -39,10 +39,10 @@ def load(folder: str) -> str:
 
 def fastest(case: Case, method: str) -> tuple[Pass, float, str]:
     """Try each QP solver and condensing. Returns the fastest that works, its set-up time and its name."""
-    span, trials = case.plan.span, []
+    span, trials = case.plan.schedule.span, []
     choices = [("PARTIAL_CONDENSING_HPIPM", blocks) for blocks in (span, span // 2, span // 5)]
     choices += (
-        [("FULL_CONDENSING_HPIPM", span), ("FULL_CONDENSING_QPOASES", span)] if case.plan.n_estimates <= 16 else []
+        [("FULL_CONDENSING_HPIPM", span), ("FULL_CONDENSING_QPOASES", span)] if case.plan.sizes.estimates <= 16 else []
     )
     integrators = _IMPLICIT if case.plan.integrator else [None]
     for index, ((qp_solver, blocks), integrator) in enumerate(itertools.product(choices, integrators)):
@@ -63,32 +63,36 @@ def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int, inte
     from acados.acados_template import AcadosOcp, AcadosOcpSolver
 
     plan, ocp = case.plan, AcadosOcp()
-    size, noisy, outputs = plan.n_estimates, np.flatnonzero(plan.process_std), plan.n_outputs
+    size, noisy, outputs = plan.sizes.estimates, np.flatnonzero(plan.noise.process_std), plan.sizes.outputs
     z, w = ca.SX.sym("z", size), ca.SX.sym("w", len(noisy))
     ocp.model.name, ocp.model.x, ocp.model.u = name, z, w
-    noise = ca.mtimes(ca.sparsify(ca.DM(np.diag(plan.process_std)[:, noisy])), w)
+    noise = ca.mtimes(ca.sparsify(ca.DM(np.diag(plan.noise.process_std)[:, noisy])), w)
     if integrator:  # over a dt of 1, as a rate
         ocp.model.xdot = ca.SX.sym("rates", size)
         ocp.model.f_impl_expr = ocp.model.xdot - case.rates(z) - noise
     else:
         ocp.model.disc_dyn_expr = ca.cse(case.next_state(z)) + noise
-    ocp.dims.N, ocp.code_export_directory = plan.span, os.path.abspath(name)
+    ocp.dims.N, ocp.code_export_directory = plan.schedule.span, os.path.abspath(name)
 
     # A stage's residuals are (y, w), and the first has the arrival cost too. acados scales them by the time step.
-    cost, matrix, weights = ocp.cost, case.output_matrix(), np.concatenate([plan.output_std**-2.0, np.ones(len(noisy))])
+    cost, matrix, weights = (
+        ocp.cost,
+        case.output_matrix(),
+        np.concatenate([plan.noise.output_std**-2.0, np.ones(len(noisy))]),
+    )
     cost.cost_type = cost.cost_type_0 = cost.cost_type_e = "LINEAR_LS"
     cost.Vx, cost.Vu = np.vstack([matrix, np.zeros((len(noisy), size))]), np.eye(len(weights))[:, outputs:]
     cost.Vx_0, cost.Vu_0 = np.vstack([cost.Vx, np.eye(size)]), np.vstack([cost.Vu, np.zeros((size, len(noisy)))])
     cost.W, cost.Vx_e, cost.W_e = np.diag(weights), matrix, np.diag(weights[:outputs])
     cost.W_0 = ca.diagcat(cost.W, np.eye(size)).full()
     cost.yref, cost.yref_0, cost.yref_e = (np.zeros(len(weight)) for weight in (cost.W, cost.W_0, cost.W_e))
-    for suffix in ("", "_0", "_e") if len(plan.bounded) else ():
-        setattr(ocp.constraints, f"idxbx{suffix}", plan.bounded)
-        setattr(ocp.constraints, f"lbx{suffix}", np.maximum(plan.lower[plan.bounded], -100))
-        setattr(ocp.constraints, f"ubx{suffix}", np.minimum(plan.upper[plan.bounded], 100))
+    for suffix in ("", "_0", "_e") if len(plan.bounds.bounded) else ():
+        setattr(ocp.constraints, f"idxbx{suffix}", plan.bounds.bounded)
+        setattr(ocp.constraints, f"lbx{suffix}", np.maximum(plan.bounds.lower[plan.bounds.bounded], -100))
+        setattr(ocp.constraints, f"ubx{suffix}", np.minimum(plan.bounds.upper[plan.bounds.bounded], 100))
 
     options = ocp.solver_options
-    options.tf, options.integrator_type, options.hessian_approx = float(plan.span), "DISCRETE", "GAUSS_NEWTON"
+    options.tf, options.integrator_type, options.hessian_approx = float(plan.schedule.span), "DISCRETE", "GAUSS_NEWTON"
     options.nlp_solver_type, options.qp_solver, options.qp_solver_cond_N = method, qp_solver, blocks
     options.hpipm_mode, options.qp_solver_warm_start = "SPEED", int("QPOASES" in qp_solver)
     if integrator:
@@ -100,9 +104,9 @@ def _build(case: Case, name: str, method: str, qp_solver: str, blocks: int, inte
 
 def _one_pass(case: Case, solver: Any) -> Pass:
     """Later passes reuse the first one's arrival costs, so that less Python runs between its solves."""
-    span, y = case.plan.span, case.log.y
-    no_noise = np.zeros(np.count_nonzero(case.plan.process_std))
-    weights = np.diag([*case.plan.output_std**-2.0, *(no_noise + 1)])
+    span, y = case.plan.schedule.span, case.log.y
+    no_noise = np.zeros(np.count_nonzero(case.plan.noise.process_std))
+    weights = np.diag([*case.plan.noise.output_std**-2.0, *(no_noise + 1)])
     before = case.first - span - 1
     mean, covariance = _carried(case, case.start[before], case.start[before], case.covariances[before])
     starts = [(mean, block_diag(weights, np.linalg.inv(covariance)), case.start[case.first])]
@@ -111,7 +115,7 @@ def _one_pass(case: Case, solver: Any) -> Pass:
         """The next window's arrival mean, first weight and newest node."""
         mean, weight, _ = starts[-1]
         outputs = case.output_matrix()
-        gain = outputs.T / case.plan.output_std**2
+        gain = outputs.T / case.plan.noise.output_std**2
         covariance = np.linalg.inv(weight[len(weights) :, len(weights) :] + gain @ outputs)
         filtered = mean + covariance @ gain @ (leaving - outputs @ mean)
         mean, covariance = _carried(case, solver.get(0, "x"), filtered, covariance)
@@ -144,4 +148,4 @@ def _one_pass(case: Case, solver: Any) -> Pass:
 
 def _carried(case: Case, node: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     landing, slope = case.predict(node)
-    return landing + slope @ (mean - node), slope @ covariance @ slope.T + np.diag(case.plan.process_std**2)
+    return landing + slope @ (mean - node), slope @ covariance @ slope.T + np.diag(case.plan.noise.process_std**2)

@@ -97,8 +97,8 @@ class Case:
         history = Estimator(
             problem.model, replace(problem.settings, solver=GaussNewton(max_iterations=max_iterations))
         ).run(log.y)
-        on_bound = float((history.x <= plan.lower + 1e-9).any(axis=1).mean())
-        return cls(problem, plan, log, 4 * plan.span, history.x, history.covariance, on_bound)
+        on_bound = float((history.x <= plan.bounds.lower + 1e-9).any(axis=1).mean())
+        return cls(problem, plan, log, 4 * plan.schedule.span, history.x, history.covariance, on_bound)
 
     def error(self, estimates: np.ndarray) -> float:
         """The RMS error over the second half of the log, given estimates that end with it."""
@@ -108,7 +108,7 @@ class Case:
     def next_state(self, z: ca.SX) -> ca.SX:
         """The same RK4 step as ours."""
         return ca.vertcat(
-            self.plan.stage.flow(z, [], self.plan.known, self.plan.settings.dt), z[self.plan.n_states :, 0]
+            self.plan.functions.flow(z, [], self.plan.known, self.plan.settings.dt), z[self.plan.sizes.states :, 0]
         )
 
     def rates(self, z: ca.SX) -> ca.SX:
@@ -118,14 +118,14 @@ class Case:
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next state and its Jacobian."""
         following, jacobian = (
-            part.full() for part in self.plan.stage.flow_kernel(z, [], self.plan.known, self.plan.settings.dt)
+            part.full() for part in self.plan.functions.flow_kernel(z, [], self.plan.known, self.plan.settings.dt)
         )
         return np.append(following, z[len(following) :]), np.vstack([jacobian, np.eye(len(z))[len(following) :]])
 
     def output_matrix(self) -> np.ndarray:
         """Every case's outputs are linear."""
-        z = ca.SX.sym("z", self.plan.n_estimates)
-        return ca.evalf(ca.jacobian(self.plan.stage.outputs(z, [], self.plan.known), z)).full()
+        z = ca.SX.sym("z", self.plan.sizes.estimates)
+        return ca.evalf(ca.jacobian(self.plan.functions.outputs(z, [], self.plan.known), z)).full()
 
 
 # One pass over the log: the time of each step from `first` on, and the estimates.

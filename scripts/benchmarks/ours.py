@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from casadi_mhe import Estimator
+from casadi_mhe.definition.solvers import Solver
 from casadi_mhe.native.binding import host_build, pointer
 from casadi_mhe.native.compiler import load_library
-from casadi_mhe.spec.solvers import Solver
+from casadi_mhe.native.sources import HOST
 
 from .cases import Case, Pass
 
@@ -42,7 +43,7 @@ def ekf(case: Case) -> Pass:
     """With the engine's own kernels, compiler and flags. It goes on from our estimate at `first`."""
     files, units = host_build(case.plan)
     files["ekf.c"] = Path(__file__).with_name("ekf.c").read_text()
-    library = load_library(files, {"mhe_model.c": units["mhe_model.c"], "ekf.c": units["host.c"]})
+    library = load_library(files, {"mhe_model.c": units["mhe_model.c"], "ekf.c": units[HOST]})
     values, y = np.array(case.plan.values.vector), case.log.y[case.first :].copy()
 
     def one_pass() -> tuple[np.ndarray, np.ndarray]:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from casadi_mhe import AdaptiveSampling, Estimator, History, Ipopt, Log, Problem, Settings, load_problem, read_log
+from casadi_mhe.definition.solvers import Solver
 from casadi_mhe.reporting import scoring
-from casadi_mhe.spec.solvers import Solver
 
 from .runs import Runs, run_each, simulated
 

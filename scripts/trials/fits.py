@@ -73,8 +73,8 @@ def measure(case: Case, seeds: Iterable[int]) -> Figures:
     problem = case.problem()
     plan, held, errors, converged = Plan(problem.model, problem.settings), [], [], []
     true = {
-        "measurement_std": dict(zip(problem.model.output_names, plan.output_std, strict=True)),
-        "process_std": {name: std for name, std in zip(plan.names, plan.process_std, strict=True) if std},
+        "measurement_std": dict(zip(problem.model.output_names, plan.noise.output_std, strict=True)),
+        "process_std": {name: std for name, std in zip(plan.names, plan.noise.process_std, strict=True) if std},
     }
     for seed in seeds:
         log = case.log(problem, seed) if case.log else Plant(problem).log(seed)

@@ -9,7 +9,7 @@ import numpy as np
 
 from casadi_mhe import Estimator, History, Log, Settings
 from casadi_mhe.comparison.ekf import ExtendedKalmanFilter
-from casadi_mhe.spec.solvers import solver_named
+from casadi_mhe.definition.solvers import solver_named
 
 from .plants import Plant
 

@@ -69,7 +69,7 @@ def case(name, **changes):
 def test_each_interval_is_within_the_tolerance(name, tolerance):
     problem, exact, sizes = case(name, integrator=Radau(tolerance=tolerance))
     plan = Plan(problem.model, problem.settings)
-    ends = [plan.stage.flow(x, [], plan.known, plan.settings.dt).full().ravel() for x in exact[:-1]]
+    ends = [plan.functions.flow(x, [], plan.known, plan.settings.dt).full().ravel() for x in exact[:-1]]
     assert (np.abs(ends - exact[1:]) / sizes).max() < tolerance
     truth = simulate(problem).truth
     assert (np.abs(np.column_stack([truth[n] for n in problem.model.states]) - exact) / sizes).max() < 3 * tolerance
@@ -82,10 +82,10 @@ def test_sensitivities_match_finite_differences(name):
     for x in exact[:10]:
         point, rest = np.append(x, CASES[name][1]), ([], plan.known, plan.settings.dt)
         differences = [
-            plan.stage.flow(point + step, *rest) - plan.stage.flow(point - step, *rest)
+            plan.functions.flow(point + step, *rest) - plan.functions.flow(point - step, *rest)
             for step in np.diag(1e-9 * scale)
         ]
-        slopes = plan.stage.flow_kernel(point, *rest)[1].full() * scale / sizes[:, None]
+        slopes = plan.functions.flow_kernel(point, *rest)[1].full() * scale / sizes[:, None]
         np.testing.assert_allclose(
             slopes, ca.horzcat(*differences).full() / 2e-9 / sizes[:, None], rtol=1e-4, atol=1e-6
         )

@@ -142,4 +142,4 @@ def test_the_nlp_engine_builds_few_programs_however_the_nodes_fall():
     running = estimator("van_der_pol", Ipopt, "standard", sampling=AdaptiveSampling(min_residual=0.025, max_gap=20))
     history = running.run(log.y, t=log.t)
     assert len(set(np.diff(history.t[history.solved]).round(6))) > 15
-    assert len(running._engine.algorithm.fitter.programs) <= 6
+    assert len(running._engine.algorithm.solver.programs) <= 6

@@ -12,7 +12,7 @@ import pytest
 from helpers import estimator, shell, simulated
 
 from casadi_mhe import Fatrop, GaussNewton, Ipopt, Sqp
-from casadi_mhe.nlp.program import Program
+from casadi_mhe.nlp.solve.program import Program
 
 Y = simulated("van_der_pol", duration=2.0).y
 on_unix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and interval timers")

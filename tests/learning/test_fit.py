@@ -29,7 +29,7 @@ from casadi_mhe import (
     simulate,
 )
 from casadi_mhe.cli import main
-from casadi_mhe.learning import search
+from casadi_mhe.learning.fitting import search
 
 DRIVEN = lag(1.0, 300)
 FIRST_ORDER = Model(

@@ -11,7 +11,7 @@ from linear import LinearPlant
 from trials.plants import Plant, lag
 
 from casadi_mhe import Doubt, Estimator, GaussNewton, Huber, InputError, Ipopt, Log, Problem, Status, smooth
-from casadi_mhe.learning import smoother
+from casadi_mhe.learning.smoothing import smoother
 from casadi_mhe.native import looped
 
 

@@ -12,7 +12,7 @@ import pytest
 from helpers import log_problem
 
 from casadi_mhe import InputError, read_log
-from casadi_mhe.logs import bulk
+from casadi_mhe.logs.formats import bulk
 
 
 @pytest.fixture
@@ -174,7 +174,7 @@ def test_a_long_file_reads_as_a_short_one_does(tmp_path, monkeypatch, style, odd
     lines[1503] = odd or lines[1503]
     (tmp_path / "log.csv").write_bytes("\n".join(lines).translate(str.maketrans(style)).encode())
     expected, calls, read = outcome(), [], bulk.read
-    monkeypatch.setattr("casadi_mhe.logs.grids.START_BYTES", 2**12)
+    monkeypatch.setattr("casadi_mhe.logs.formats.grids.START_BYTES", 2**12)
     monkeypatch.setattr(bulk, "read", lambda *arguments: calls.append(read(*arguments)) or calls[-1])
     assert outcome() == expected
     assert odd or calls[0]
@@ -182,7 +182,7 @@ def test_a_long_file_reads_as_a_short_one_does(tmp_path, monkeypatch, style, odd
 
 @pytest.mark.parametrize("zone", ["", "Z", "+01:00"])
 def test_a_long_file_of_date_times(read, monkeypatch, zone):
-    monkeypatch.setattr("casadi_mhe.logs.grids.START_BYTES", 2**10)
+    monkeypatch.setattr("casadi_mhe.logs.formats.grids.START_BYTES", 2**10)
     seconds = np.r_[:100, 3700:3710]
     log = read("time,level", *(f"{np.datetime64('2025-03-30T01:58:20') + k}{zone},1.5" for k in seconds))
     assert (log.t.tolist(), len(log.notes)) == (seconds.tolist(), zone == "")  # a local clock may have been changed

@@ -29,9 +29,9 @@ from casadi_mhe.native.lanes import lane_kernels
 
 PROCESSOR = toolchain.processor()
 ANGLES = """
-#include "mhe_internal.h"
+#include "host/host.h"
 #if MHE_LANES > 1
-#include "host_trig.h"
+#include "host/trig.h"
 __attribute__((visibility("default"))) void angles(const mhe_pack *x, host_angle *out, int count) {
     for (int i = 0; i < count / MHE_LANES; ++i) out[i] = host_sincos(x[i]);
 }

@@ -40,7 +40,9 @@ def install_and_use(requirement, folder):
     shell(command, "new", "mine.py", **options)
     shell(command, "export", "mine.py", "--out", "c", **options)
     shell(command, "run", "recorded_pendulum", "--solver", "gauss-newton", "--no-plots", **options)
-    assert (folder / "c" / "mhe_solve.c").read_text() == (ROOT / "casadi_mhe/native/c/mhe_solve.c").read_text()
+    assert (ROOT / "casadi_mhe/native/c/solve/solve.c").read_text().partition('.h"\n')[2] in (
+        folder / "c/mhe.c"
+    ).read_text()
     assert json.loads((folder / "results" / "summary.json").read_text())["rmse"]["q2"] < 0.004
 
 

@@ -10,10 +10,10 @@
  * the noise of the inputs, which results leave out. */
 #define MHE_NE (MHE_N_ESTIMATES + MHE_N_NOISE)
 #define MHE_NZ (MHE_NE + MHE_N_FILTER_STATES)
-#define MHE_NP (MHE_NZ * (1 + MHE_SINGLE_PRECISION)) /* the entries of a point: see mhe_point.h */
+#define MHE_NP (MHE_NZ * (1 + MHE_SINGLE_PRECISION)) /* the entries of a point: see linalg/point.h */
 #define MHE_SPAN ((MHE_HORIZON - 1) * MHE_STRIDE)
 #define MHE_ROOM(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
-#define MHE_N_FREE (MHE_HAS_PRIOR ? 0 : MHE_N_ESTIMATES) /* unknowns of the first node that have no prior */
+#define MHE_N_DIFFUSE (MHE_HAS_PRIOR ? 0 : MHE_N_ESTIMATES) /* unknowns of the first node that have no prior */
 
 /* Where each part of a sample's values starts: the known parameters are first. */
 #define MHE_AT_STD MHE_N_PARAMETERS
@@ -24,7 +24,7 @@
 #define MHE_AT_GUESS (MHE_AT_INPUT_STD + MHE_N_NOISY_INPUTS + MHE_N_NUMERICS)
 #define MHE_N_VALUES (MHE_AT_GUESS + MHE_N_ALGEBRAICS)
 
-/* The same for its signal: see mhe_signal.h. */
+/* The same for its signal: see window/signal.c. */
 #define MHE_AT_TIME (MHE_N_INPUTS + MHE_N_NOISY_INPUTS)
 #define MHE_AT_READING (MHE_AT_TIME + MHE_N_TIME_PARTS)
 #define MHE_AT_START (MHE_AT_READING + MHE_N_WRAPPED)
@@ -38,11 +38,38 @@
 #define MHE_WORK_ALIGNED
 #endif
 
-/* The numbers that are the same for every sample. None of them is compiled in. */
+/* ---- What mhe_config.c fills in ---- */
+
+typedef struct {
+    int index;
+    mhe_real sign; /* sign * (z[index] - limit) >= 0; an equality has the sign 0 */
+} mhe_bound;
+
+typedef struct {
+    int measured_by[MHE_NE];            /* the output that measures each estimate directly, or -1 */
+    int channel_output[MHE_N_CHANNELS]; /* the output that each channel comes from */
+    mhe_bound bound[MHE_ROOM(MHE_N_BOUNDS + MHE_N_CONSTRAINTS)]; /* on the estimate, then on what is derived */
+#if MHE_N_NOISY_INPUTS
+    int noisy_input[MHE_N_NOISY_INPUTS];
+#endif
+#if MHE_N_EQUALITIES
+    int in_equality[MHE_NZ];
+#endif
+#if MHE_JACOBIAN_NONZEROS /* of the rates, by compressed columns: see window/rk4.c */
+    int column_start[MHE_NE + 1];
+    int nonzero_row[MHE_JACOBIAN_NONZEROS];
+#endif
+#if MHE_N_WRAPPED
+    mhe_real period[MHE_N_OUTPUTS]; /* zero for none */
+#endif
+} mhe_structure;
+
+/* The numbers that are the same for every sample. None of them is compiled in. core/plan/ explains them. */
 typedef struct {
     double dt;
     mhe_real values[MHE_N_VALUES]; /* to begin with */
-    mhe_real guess[MHE_NE], prior_variance[MHE_NE], hold_size[MHE_NE], typical[MHE_NZ];
+    mhe_real guess[MHE_NE], prior_variance[MHE_NE];
+    mhe_real diffuse_size[MHE_NE], typical[MHE_NZ];
     mhe_real channel_gain[MHE_N_CHANNELS], channel_own_std[MHE_N_CHANNELS]; /* std = gain * the output's + own */
     mhe_real correlation[MHE_ROOM(MHE_N_WEIGHTS * MHE_N_OUTPUTS * MHE_N_OUTPUTS)];
     mhe_real filter_start[MHE_ROOM(MHE_N_FILTER_STATES)];
@@ -53,6 +80,8 @@ typedef struct {
     int32_t max_iterations, warm_start, patience;
 } mhe_settings;
 
+/* ---- Covariances ---- */
+
 typedef struct {
     mhe_real column[MHE_NZ][MHE_NZ];
 } mhe_matrix;
@@ -61,121 +90,205 @@ typedef struct {
 typedef struct {
     mhe_matrix u;
     mhe_real d[MHE_NZ];
-} mhe_factor;
+} mhe_ud;
 
 typedef struct {
     mhe_real mean[MHE_NP];
-    mhe_factor spread;
+    mhe_ud covariance;
 } mhe_belief;
+
+/* ---- What lasts from one sample to the next, in a record for each part that changes it ---- */
 
 typedef struct {
     double t;
     mhe_real interval; /* since the sample before */
     int32_t pieces;    /* equal steps of about dt that cross the interval */
-    mhe_real u[MHE_ROOM(MHE_N_SIGNALS)];
-    mhe_real y[MHE_N_OUTPUTS];
-    mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)]; /* of the filter on the readings, before this sample */
-    mhe_real values[MHE_N_VALUES];                  /* for this sample, and the interval that leads to it */
-    mhe_real predicted[MHE_N_OUTPUTS], variance[MHE_N_OUTPUTS]; /* before its readings; NaN if there was none */
+    mhe_real signal[MHE_ROOM(MHE_N_SIGNALS)];             /* the inputs, and whatever else the model takes */
+    mhe_real y[MHE_N_OUTPUTS];                            /* NaN for a missing reading */
+    mhe_real filter_state[MHE_ROOM(MHE_N_FILTER_STATES)]; /* of the filter on the readings, before this sample */
+    mhe_real values[MHE_N_VALUES];                        /* for this sample, and the interval that leads to it */
+    mhe_real predicted[MHE_N_OUTPUTS];                    /* before its readings; NaN if there was no prediction */
+    mhe_real predicted_variance[MHE_N_OUTPUTS];           /* without the sensors' own */
 } mhe_sample;
 
-/* The model asks that z = origin + spread * pull, at the cost pull' * spread * pull. The origin is the node
- * before, carried forward, and spread is the process noise; for the first node they are the arrival cost. */
+typedef struct {
+    mhe_sample sample[MHE_HISTORY]; /* a ring, whose places are called slots */
+    mhe_real next_values[MHE_N_VALUES];
+    mhe_real filter_state[MHE_ROOM(MHE_N_FILTER_STATES)];
+    int32_t newest; /* its slot, or -1 */
+} mhe_history;
+
+/* The model asks that z = origin + noise * costate, at the cost costate' * noise * costate. The origin is the node
+ * before, carried forward. For the first node, the origin and the noise are the arrival cost's mean and covariance. */
 typedef struct {
     double t;
-    int32_t slot;    /* of its sample in the history */
+    int32_t slot;    /* of its sample */
     int32_t samples; /* since the node before */
     mhe_real z[MHE_NP];
-    mhe_real expected[MHE_NP], first[MHE_NP]; /* z when the node was the newest: before its readings, and after */
-    mhe_real linear_at[MHE_NP], sensed_at[MHE_NP]; /* where its path and its rows are linearised: see mhe_keep.c */
-    mhe_real pull[MHE_NZ];
-    mhe_factor spread;
-    mhe_real target[MHE_N_CHANNELS]; /* readings, then filtered readings */
-    mhe_real weight[MHE_N_CHANNELS]; /* 1 / std */
-    mhe_real fitted[MHE_N_OUTPUTS + 2 * MHE_N_DERIVED]; /* and what is derived; only in a retired window */
+    mhe_real first_prediction[MHE_NP]; /* z when the node was the newest, before its readings */
+    mhe_real first_estimate[MHE_NP];   /* and after them */
+    mhe_real dynamics_at[MHE_NP];      /* where its path is linearised: see solve/relinearise.c */
+    mhe_real outputs_at[MHE_NP];       /* and its rows */
+    mhe_real costate[MHE_NZ];
+    mhe_ud noise;
+    mhe_real target[MHE_N_CHANNELS];                     /* readings, then filtered readings */
+    mhe_real weight[MHE_N_CHANNELS];                     /* 1 / std */
+    mhe_real results[MHE_N_OUTPUTS + 2 * MHE_N_DERIVED]; /* only once it has retired: see output/smoothing.c */
 } mhe_node;
 
-/* RK4's errors: over the latest interval, and all that is left of them in the estimate. */
 typedef struct {
-    mhe_real latest[MHE_NZ], bias[MHE_NZ];
-} mhe_step_error;
+    mhe_node node[MHE_HORIZON + 1]; /* a ring */
+    mhe_real arrival[MHE_NP];       /* the mean of the arrival cost */
+    int32_t first, count;
+    int32_t samples_since_node;
+    int32_t linear_in_a_row; /* nodes that have left with their first linearisation: see arrival.c */
+    int32_t is_retired;
+} mhe_nodes;
 
-/* The record of one sensor's prediction errors, each over its own std. */
 typedef struct {
-    mhe_real surprise;                      /* the latest */
-    mhe_real sum, own_variance, common_std; /* their fading sum, and what its spread should be */
-    int32_t run, run_age;                   /* outliers in a row, with their sign; and samples since the first */
-    int32_t silence;                        /* samples since a reading */
-    int32_t astray; /* readings in a row since the last solve that are far off in the sensor's own std */
-} mhe_channel;
+    mhe_belief belief;                           /* at the newest sample */
+    mhe_belief checkpoint[MHE_ADAPTIVE ? 2 : 1]; /* earlier values of it, newer first */
+    mhe_real guess[MHE_NE];                      /* NaN until a state with no guess has had a reading */
+    int32_t has_started, has_covariance;
+    int32_t checkpoint_age; /* samples since the newer checkpoint */
+    int32_t checkpoint_gap; /* and between the two */
+} mhe_current_estimate;
 
-/* All that lasts from one sample to the next. */
+typedef struct {
+    mhe_real misfit;
+    int32_t status, is_unconverged;
+} mhe_last_solve;
+
+/* The solved window's share of the paper's delta_k and of d_V squared: see policy.c. */
+typedef struct {
+    mhe_real richness, squares;
+    mhe_real whitened_richness, whitened_squares; /* with each output in its own std */
+} mhe_buffer_sums;
+
+/* One sensor's innovations, each over its own std: see monitor/innovations.c. */
+typedef struct {
+    mhe_real latest;
+    mhe_real fading_sum;
+    mhe_real independent_variance, correlated_std; /* the two parts of what that sum's spread should be */
+    int32_t outliers_in_a_row;                     /* negative if they are below their predictions */
+    int32_t samples_since_first_outlier;
+    int32_t samples_since_reading;
+    int32_t far_in_a_row; /* readings since the last solve that are far off in the sensor's own std */
+} mhe_sensor_record;
+
+typedef struct {
+    int32_t doubts;
+    int32_t nodes_left; /* that must fit before they clear */
+} mhe_latched_doubts;
+
+/* See monitor/second_order.c. */
+typedef struct {
+    mhe_real in_arrival[MHE_NZ]; /* the bias of the arrival cost's mean */
+    mhe_real in_current[MHE_NZ]; /* what the current estimate has gained since the last solve */
+    int32_t needs_sigma_points;
+    int32_t inflations_left; /* nodes that have yet to leave, of those from a drop-out */
+} mhe_second_order;
+
+/* See monitor/integration_error.c. */
+typedef struct {
+    mhe_real latest[MHE_NZ];      /* over the latest interval */
+    mhe_real bias[MHE_NZ];        /* all that is left of those in the estimate */
+    mhe_real peak_change[MHE_NE]; /* of each state over a sample */
+    int32_t samples_in_doubt;
+} mhe_integration_error;
+
+/* See recover/. */
+typedef struct {
+    int32_t patience; /* misfits in a row that start the next restart */
+    int32_t misfits_in_a_row, failures_in_a_row;
+    int32_t trust; /* in the parameters */
+} mhe_recovery;
+
 typedef struct {
     double latest; /* the newest sample's time, or NaN */
     mhe_settings settings;
-    mhe_real values[MHE_N_VALUES];   /* for the next sample */
-    mhe_sample history[MHE_HISTORY]; /* a ring */
-    mhe_node node[MHE_HORIZON + 1];  /* another */
-    mhe_belief live;                             /* at the newest sample */
-    mhe_belief checkpoint[MHE_ADAPTIVE ? 2 : 1]; /* earlier values of live, newer first */
-    mhe_real arrival[MHE_NP];
-    mhe_real guess[MHE_NE]; /* NaN until a state with no guess has had a reading */
-    mhe_real filter[MHE_ROOM(MHE_N_FILTER_STATES)];
-    mhe_channel channel[MHE_N_OUTPUTS];
-    mhe_step_error step_error;
-    mhe_real peak_change[MHE_NE];            /* see mhe_accuracy.c */
-    mhe_real arrival_bend[MHE_NZ], live_bend[MHE_NZ]; /* see mhe_bend.c */
-    mhe_real buffer_richness, buffer_squares, whitened_richness, whitened_squares, misfit;
-    int32_t newest; /* slot of the newest sample, or -1 */
-    int32_t first_node, nodes, since_node, checkpoint_age, checkpoint_gap;
-    int32_t started, has_covariance;
-    int32_t status, retired; /* of the window: its last solve's, and whether its samples have left the history */
-    int32_t failures, disagreements, patience, trust;
-    int32_t awaiting, awaited; /* doubts that hold until so many nodes have fitted */
-    int32_t coarse, unconverged, probes, absorbs, kept;
+    mhe_history history;
+    mhe_nodes window;
+    mhe_current_estimate current;
+    mhe_last_solve last_solve;
+    mhe_buffer_sums buffer_sums;
+    mhe_sensor_record sensor[MHE_N_OUTPUTS];
+    mhe_latched_doubts latch;
+    mhe_second_order second_order;
+    mhe_integration_error integration_error;
+    mhe_recovery recovery;
 } mhe_state;
 
-/* A linearised scalar observation of the step dz: gradient' dz = target, give or take the variance. */
+/* ---- The solver's scratch, which is not saved ---- */
+
+/* A linearised scalar reading of the step dz:  gradient' dz = target,  give or take the variance. */
 typedef struct {
     MHE_WORK_ALIGNED mhe_real gradient[MHE_NZ];
-    mhe_real gain[MHE_NZ], target, variance, precision, innovation, dual;
-    mhe_real first_target, factorised_variance; /* when the gradient was taken, and when the gain was */
-    mhe_real sensitivity[MHE_ROOM(MHE_N_FREE)]; /* of its prediction to the free unknowns */
+    mhe_real gain[MHE_NZ]; /* Kalman's */
+    mhe_real target, variance;
+    mhe_real precision; /* of the innovation: 1 / (gradient' P gradient + variance) */
+    mhe_real innovation;
+    mhe_real multiplier;                           /* what is left of the target after the step, over the variance */
+    mhe_real first_target;                         /* when the gradient was taken */
+    mhe_real factorised_variance;                  /* when the gain was */
+    mhe_real sensitivity[MHE_ROOM(MHE_N_DIFFUSE)]; /* of its prediction to the first node: see solve/diffuse.c */
     int channel;
 } mhe_row;
 
+/* One bound at one node: see solve/bounds.c. */
 typedef struct {
     mhe_real margin; /* how far inside the iterate is */
-    mhe_real slack, dual, slack_step, dual_step, centring;
-    int active;
+    mhe_real slack, multiplier, slack_step, multiplier_step, centring;
+    int is_active;
 } mhe_side;
 
-/* The solver's scratch for one node. */
+/* For one node. */
 typedef struct {
     MHE_WORK_ALIGNED mhe_matrix transition; /* to the next node */
-    mhe_factor filtered;
-    mhe_real origin[MHE_NP], landing[MHE_NP]; /* from the node before; and at the next, from where it is linearised */
-    mhe_row row[MHE_N_CHANNELS + MHE_N_SIDES + MHE_N_CONSTRAINTS]; /* the last keep the inequalities */
-    mhe_real step[MHE_NZ], new_pull[MHE_NZ], force[MHE_N_SLOPES ? MHE_NZ : 1]; /* see mhe_refine.c */
-    mhe_real old_z[MHE_NP], old_pull[MHE_NZ];
-    mhe_real fitted[MHE_N_OUTPUTS];
-    int output_rows, channel_rows, rows; /* rows are outputs, then filtered outputs, equalities and bounds */
+    mhe_ud filtered;
+    mhe_real origin[MHE_NP];         /* where the model takes the node before */
+    mhe_real linearised_end[MHE_NP]; /* where it takes the point at which `transition` was found */
+    /* Outputs, then filtered outputs, equalities and active bounds. The last places keep the inequalities. */
+    mhe_row row[MHE_N_CHANNELS + MHE_N_SIDES + MHE_N_CONSTRAINTS];
+    mhe_real step[MHE_NZ], new_costate[MHE_NZ];
+    mhe_real gradient_error[MHE_JACOBIAN_NONZEROS ? MHE_NZ : 1]; /* see solve/refine.c */
+    mhe_real old_z[MHE_NP], old_costate[MHE_NZ];                 /* where the line search starts */
+    mhe_real outputs[MHE_N_OUTPUTS];
+    int output_rows, channel_rows, rows; /* each count includes the one before */
     mhe_side side[MHE_ROOM(MHE_N_SIDES)];
-    mhe_real best_z[MHE_STARTS + MHE_N_BOUNDS ? MHE_NP : 1], best_pull[MHE_STARTS + MHE_N_BOUNDS ? MHE_NZ : 1];
-    mhe_factor predicted; /* before its rows */
+    mhe_real best_z[MHE_STARTS + MHE_N_BOUNDS ? MHE_NP : 1]; /* while other starts are tried: see recover/ */
+    mhe_real best_costate[MHE_STARTS + MHE_N_BOUNDS ? MHE_NZ : 1];
+    mhe_ud predicted; /* before its rows */
 } mhe_stage;
+
+/* See solve/scaling.c. */
+typedef struct {
+    mhe_real size[MHE_NZ], range[MHE_NZ]; /* of each variable over the window */
+    mhe_real scale[MHE_NZ];
+    mhe_real rounding_step[MHE_NZ]; /* what rounding alone can cause */
+    mhe_real noise;                 /* the sensors', in the unit of the rows; 0 where that cannot be told */
+    mhe_real row_rounding;
+} mhe_scales;
+
+/* How many stages, from the first, are still valid: see solve/relinearise.c. */
+typedef struct {
+    int paths, rows;   /* linearised where their nodes say */
+    int factorised;    /* with covariances and gains that fit those */
+    int has_predicted; /* the next stage has its predicted covariance */
+} mhe_valid_stages;
 
 typedef struct {
     mhe_stage stage[MHE_HORIZON > 1 ? MHE_HORIZON : 2]; /* a ring */
-    mhe_factor posterior; /* of the newest node, without the bounds */
-    mhe_matrix free_response; /* of the newest node's filtered mean to the free unknowns */
-    mhe_real size[MHE_NZ], range[MHE_NZ], scale[MHE_NZ], grain[MHE_NZ], noise, rounding; /* see mhe_scale.c */
-    mhe_real hold[MHE_NE];
-    mhe_real damping, cost, disturbance_cost;
-    int determined, iterations, unconverged, first_stage, keeps, refines;
-    /* How many stages, from the first, have their path and their rows as the nodes say, and gains that fit them;
-     * and whether the next has its predicted covariance. */
-    int linearised, sensed, factorised, has_predicted;
+    mhe_ud posterior;                                   /* of the newest node, without the bounds */
+    mhe_matrix diffuse_response;                        /* of the newest node's filtered mean to the first node */
+    mhe_scales scales;
+    mhe_real weak_prior[MHE_NE];
+    mhe_real damping;
+    mhe_real cost, disturbance_cost; /* the second is the share of the arrival cost and the process noise */
+    int first_stage, iterations;
+    int is_determined, is_unconverged;
+    int keeps_jacobians, is_refining;
+    mhe_valid_stages valid;
 } mhe_work;
 
 typedef struct {

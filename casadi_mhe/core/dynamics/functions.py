@@ -1,0 +1,282 @@
+"""The model's functions as both engines use them. Only here do the integrators and the filters become CasADi functions.
+
+A node's variables are z = (states, estimated parameters, input noise, filter states); all but the last part are the
+estimate. The filter states are those *before* the node's own sample, so process noise enters only the
+estimate, and the filter states at the window's start can be taken from the filter on the measurements.
+
+One step of length h is Radau's (implicit/collocation.py), a discrete model's own map, or the classical RK4:
+
+    k1 = f(x),  k2 = f(x + h k1 / 2),  k3 = f(x + h k2 / 2),  k4 = f(x + h k3)
+    x+ = x + h (k1 + 2 k2 + 2 k3 + k4) / 6
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ...definition import vectors
+from ...definition.filters import OutputFilter
+from ...definition.model import Model
+from ...support import validation
+from ..values import Slots, Values
+from .constraints import Constraints
+from .equations import Equations
+from .implicit import algebraic, blocks, collocation
+from .signals import Signals
+
+# What can depend on z without showing in a derivative.
+_JUMPS = {
+    ca.OP_LT,
+    ca.OP_LE,
+    ca.OP_EQ,
+    ca.OP_NE,
+    ca.OP_SIGN,
+    ca.OP_FLOOR,
+    ca.OP_CEIL,
+    ca.OP_FMOD,
+    ca.OP_REMAINDER,
+    ca.OP_CALL,
+}
+
+
+class FilteredChannel(NamedTuple):
+    filter: OutputFilter
+    output: int
+
+
+class ModelFunctions:
+    """Values, for the NLP to differentiate; and kernels, which return dense Jacobians too.
+
+    signals.py explains `signal` and `drive`; for most models both are just the inputs. `present` is 1 for each output
+    that was read at the sample, and `interval` is the time since the sample before. `known` is the first `n_known` of
+    a sample's `Values`.
+    """
+
+    def __init__(
+        self, model: Model, slots: Slots, signals: Signals, is_implicit: bool, filters: Sequence[OutputFilter] = ()
+    ) -> None:
+        self._model = model
+        self.slots = slots
+        self.signals = signals
+        self.is_implicit = is_implicit
+        self.filtered: list[FilteredChannel] = []
+        for item in filters:
+            outputs = vectors.expanded_names(item.outputs or model.output_names, model.output_names)
+            validation.known("a filter", outputs, model.output_names, "an output")
+            self.filtered += [FilteredChannel(item, model.output_names.index(name)) for name in outputs]
+        self.filter_start = np.array([value for channel in self.filtered for value in channel.filter._start()])
+
+        self._equations = Equations(model, slots, is_implicit)
+        self._known = self._equations.known
+        self.under_root = self._equations.under_root
+        self.n_known = self._known.numel()
+        self._x = ca.SX.sym("x", slots.n_states)
+        self._others = ca.SX.sym("others", len(slots.estimates) - slots.n_states + slots.n_noise)
+        self._filter_state = ca.SX.sym("f", len(self.filter_start))
+        self._signal = ca.SX.sym("signal", signals.width)
+        self._drive = ca.SX.sym("drive", signals.drive_width)
+        self._present = ca.SX.sym("present", len(model.output_names))
+        self._interval = ca.SX.sym("interval")
+        self._estimate = ca.vertcat(self._x, self._others)
+        self._named, self._noise = ca.vertsplit(self._estimate, [0, len(slots.estimates), self._estimate.numel()])
+        self._z = ca.vertcat(self._estimate, self._filter_state)
+
+    def known(self, values: Values) -> np.ndarray:
+        return values.vector[: self.n_known]
+
+    def _point(self, u: ca.SX, t: ca.SX, signal: ca.SX) -> list[ca.SX]:
+        """The arguments of the model's equations, with consistent algebraic states."""
+        a = algebraic.consistent(self._equations, self._named, self.signals.part(signal, "starts"), u, t)
+        return [self._named, a, u, t, self._known]
+
+    @cached_property
+    def _at_sample(self) -> list[ca.SX]:
+        return self._point(*self.signals.at_sample(self._signal, self._noise), self._signal)
+
+    @cached_property
+    def _at_start(self) -> list[ca.SX]:
+        return self._point(*self.signals.between(self._drive, self._noise), self._drive)
+
+    @cached_property
+    def _rates(self) -> ca.SX:
+        return self._equations.rates(*self._at_start, self._interval)
+
+    @cached_property
+    def _change(self) -> ca.SX:
+        """Of the states, over one step."""
+        x = self._x
+        step = self._interval
+        later = self.signals.later
+        if self._model.discrete:
+            return self._rates - x
+        if self.is_implicit:
+            a, elapsed = blocks.parts(self.slots.n_algebraics, 1)
+            point = self._named, a, *self.signals.between(later(self._drive, elapsed), self._noise), self._known
+            data = ca.vertcat(self._drive, self._known)
+            both = ca.vertcat(self._equations.rates(*point, 0), self._equations.residuals(*point))
+            system = ca.Function("system", [x, a, self._others, data, elapsed], [both])
+            return collocation.change(self._equations, system, [x, self._at_start[1], self._others], data, step)
+        k1 = self._rates
+        others = (self._others, self._known, step)
+        dynamics = ca.Function("dynamics", [x, self._drive, *others], [k1])
+        k2 = dynamics(x + step / 2 * k1, later(self._drive, step / 2), *others)
+        k3 = dynamics(x + step / 2 * k2, later(self._drive, step / 2), *others)
+        k4 = dynamics(x + step * k3, later(self._drive, step), *others)
+        return step / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+    @cached_property
+    def flow(self) -> ca.Function:
+        """(estimate, drive, known, step) -> the states after that step."""
+        following = self._rates if self._model.discrete else self._x + self._change
+        return _function("flow", [self._estimate, self._drive, self._known, self._interval], [following])
+
+    def flowed(self, estimate: ca.SX, drive: ca.SX, known: ca.SX, step: ca.SX, count: int) -> ca.SX:
+        """The estimate after that many steps."""
+        for _ in range(count):
+            estimate = ca.vertcat(self.flow(estimate, drive, known, step), estimate[self.slots.n_states :, 0])
+            drive = self.signals.later(drive, step)
+        return estimate
+
+    def renewed(self, estimate: ca.SX) -> ca.SX:
+        """The estimate at the end of an interval, with the input noise moved on."""
+        named = self._named.numel()
+        return ca.vertcat(estimate[:named], self.signals.renewed(estimate[named:, 0]))
+
+    def over_one_sample(self, substeps: int, known: np.ndarray, dt: float) -> ca.Function:
+        """(estimate, signal, next signal) -> the estimate one dt later, before any renewal."""
+        size = self._estimate.numel()
+        step = dt / substeps
+        pair = ca.vertcat(self._estimate, self._drive)
+        following = self.flowed(self._estimate, self._drive, known, step, 1), self.signals.later(self._drive, step)
+        substep = ca.Function("substep", [pair], [ca.vertcat(*following)])
+        estimate = ca.MX.sym("estimate", size)
+        source = ca.MX.sym("source", self.signals.width)
+        target = ca.MX.sym("target", self.signals.width)
+        end = substep.fold(substeps)(ca.vertcat(estimate, *self.signals.drive([source], [target], 0, dt)))
+        return ca.Function("over_one_sample", [estimate, source, target], [end[:size]])
+
+    @cached_property
+    def increment(self) -> ca.Function:
+        """As `flow`, less the states, of which single precision would lose a small one."""
+        return _function("increment", [self._estimate, self._drive, self._known, self._interval], [self._change])
+
+    @cached_property
+    def outputs(self) -> ca.Function:
+        """(estimate, signal, known) -> y."""
+        y = self.signals.nearest(self._equations.outputs(*self._at_sample), self._signal)
+        return _function("outputs", [self._estimate, self._signal, self._known], [y])
+
+    @cached_property
+    def derived(self) -> ca.Function:
+        """(estimate, signal, known) -> the algebraic states, then the derived quantities."""
+        values = self._equations.derived(*self._at_sample)
+        return _function("derived", [self._estimate, self._signal, self._known], [values])
+
+    @cached_property
+    def derived_kernel(self) -> ca.Function:
+        """`derived` and its gradients, estimate x quantities."""
+        inputs = self.derived.sx_in()
+        values = self.derived(*inputs)
+        return _function("derived", inputs, [values, ca.jacobian(values, inputs[0]).T])
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        return Constraints(self.slots, self._equations, self.derived)
+
+    @cached_property
+    def filter(self) -> ca.Function:
+        """(filter states, y, present, interval) -> next filter states, filtered outputs.
+
+        The measured and the predicted outputs both pass through this one recursion. A filter whose
+        reading is missing keeps its state.
+        """
+        y = ca.SX.sym("y", len(self._model.output_names))
+        states = [ca.SX(0, 1)]
+        values = [ca.SX(0, 1)]
+        offset = 0
+        for item, output in self.filtered:
+            state = self._filter_state[offset : offset + len(item._start())]
+            offset += state.numel()
+            following, value = item._advance(state, y[output], self._interval)
+            states.append(ca.if_else(self._present[output], following, state))
+            values.append(value)
+        inputs = [self._filter_state, y, self._present, self._interval]
+        return _function("filter", inputs, [ca.vertcat(*states), ca.vertcat(*values)])
+
+    @cached_property
+    def channels(self) -> ca.Function:
+        """(z, signal, known, present, interval) -> channels (outputs, then filtered outputs), next filter states."""
+        y = self.outputs(self._estimate, self._signal, self._known)
+        following, filtered = self.filter(self._filter_state, y, self._present, self._interval)
+        inputs = [self._z, self._signal, self._known, self._present, self._interval]
+        return _function("channels", inputs, [ca.vertcat(y, filtered), following])
+
+    @cached_property
+    def flow_kernel(self) -> ca.Function:
+        """`flow` and its Jacobian, states x estimate."""
+        inputs = self.flow.sx_in()
+        following = self.flow(*inputs)
+        return _function("flow", inputs, [following, ca.jacobian(following, inputs[0])])
+
+    @cached_property
+    def rates(self) -> ca.Function:
+        """(estimate, drive, known, step, time into the step) -> the rates of change, as RK4 takes them."""
+        inputs = [self._estimate, self._drive, self._known, self._interval]
+        elapsed = ca.SX.sym("elapsed")
+        at_start = ca.Function("rates", inputs, [self._rates])
+        rates = at_start(self._estimate, self.signals.later(self._drive, elapsed), *inputs[2:])
+        return _function("rates", [*inputs, elapsed], [rates])
+
+    @cached_property
+    def rates_jacobian(self) -> ca.Function:
+        """The sparse Jacobian of `rates`, states x estimate."""
+        inputs = self.rates.sx_in()
+        return ca.Function("rates_jacobian", inputs, [ca.jacobian(self.rates(*inputs), inputs[0])], {"cse": True})
+
+    @property
+    def is_rk4(self) -> bool:
+        return not (self.is_implicit or self._model.discrete)
+
+    @cached_property
+    def increment_kernel(self) -> ca.Function:
+        """`increment`, and the Jacobian of `flow`."""
+        inputs = self.flow.sx_in()
+        return _function("increment", inputs, [self.increment(*inputs), self.flow_kernel(*inputs)[1]])
+
+    @cached_property
+    def channels_kernel(self) -> ca.Function:
+        """The channels of `channels` and their gradients, z x channels."""
+        inputs = self.channels.sx_in()
+        channels, _ = self.channels(*inputs)
+        return _function("channels", inputs, [channels, ca.jacobian(channels, inputs[0]).T])
+
+    @cached_property
+    def channels_are_linear(self) -> bool:
+        """Whether their gradients are the same at every z, and they have no jumps."""
+        kernel = self.channels_kernel
+        has_jumps = any(kernel.instruction_id(index) in _JUMPS for index in range(kernel.n_instructions()))
+        return not has_jumps and kernel.jac_sparsity(1, 0).nnz() == 0
+
+    @cached_property
+    def filter_jacobian(self) -> ca.Function:
+        """The Jacobian of both results of `filter`, by the filter states and y."""
+        inputs = self.filter.sx_in()
+        return _function(
+            "filter_jacobian", inputs, [ca.jacobian(ca.vertcat(*self.filter(*inputs)), ca.vertcat(*inputs[:2]))]
+        )
+
+    @cached_property
+    def filter_flow_kernel(self) -> ca.Function:
+        """The next filter states of `channels` and their Jacobian, filter states x z."""
+        inputs = self.channels.sx_in()
+        _, following = self.channels(*inputs)
+        return _function("filter_flow", inputs, [following, ca.jacobian(following, inputs[0])])
+
+
+def _function(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> ca.Function:
+    return ca.Function(name, inputs, [ca.densify(output) for output in outputs], {"cse": True})

@@ -1,0 +1,139 @@
+"""Puts the parts of a plan together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...definition.model import Model
+from ...definition.radau import Radau
+from ...definition.settings import Settings
+from ...support import validation
+from ...support.errors import InputError
+from ..dynamics.functions import ModelFunctions
+from ..dynamics.signals import Signals
+from ..values import Slots, Values
+from . import entries
+from .bounds import resolve_bounds, sides_of
+from .noise import resolve_noise
+from .prior import resolve_prior
+from .scales import resolve_scales
+from .schedule import resolve_schedule
+from .sizes import count_sizes
+
+
+class Plan:
+    """All that stays the same while an estimator runs. Code that needs only one of the parts takes only that.
+
+    `adjustable` names the known parameters that may change later, by default all. The rest become constants.
+    """
+
+    def __init__(self, model: Model, settings: Settings, adjustable: Sequence[str] | None = None) -> None:
+        validation.instance("model", model, Model, "a Model")
+        validation.instance("settings", settings, Settings, "a Settings")
+        self.model = model
+        self.given = settings
+        self.settings = entries.by_entry(model, settings)  # with each vector's entries in place of the vector
+        self.names = (*model.states, *self.settings.estimate)
+        self.integrator = settings.integrator  # None is RK4, or a discrete model
+        if self.integrator is None and model.algebraics and not model.discrete:
+            self.integrator = Radau()
+
+        adjustable = entries.adjustable_parameters(model, self.settings, adjustable)
+        entries.check_names(model, self.settings)
+        self.signals = Signals(model, settings.input_hold, self._noisy_inputs())
+        self.slots = self._slots(adjustable)
+        self.functions = ModelFunctions(model, self.slots, self.signals, bool(self.integrator), self.settings.filters)
+
+        self.sizes = count_sizes(model, self.settings, self.functions)
+        self.bounds = resolve_bounds(self.settings, self.slots, self.sizes)
+        self.prior = resolve_prior(model, self.settings, self.sizes, self.bounds)
+        self.schedule = resolve_schedule(self.settings, self.sizes)
+        self.noise = resolve_noise(model, self.settings, self.sizes, self.functions, self.schedule.span)
+        self.scales = resolve_scales(self.functions, self.bounds, self.prior, self.noise)
+        self.values = self._first_values()
+        self._check_equalities()
+
+    @property
+    def known(self) -> np.ndarray:
+        """As much of the first values as the model's functions take."""
+        return self.functions.known(self.values)
+
+    @property
+    def constants(self) -> list[str]:
+        """The estimated parameters that have no process noise."""
+        return [name for name in self.settings.estimate if not self.noise.process_std[self.names.index(name)]]
+
+    def without(self, parameters: Sequence[str]) -> Settings:
+        """The settings, with those no longer estimated."""
+        changes: dict[str, Any] = {"estimate": [name for name in self.settings.estimate if name not in parameters]}
+        for field in ("guess", "prior_std", "process_std", "bounds"):
+            given = getattr(self.settings, field)
+            if isinstance(given, Mapping):
+                changes[field] = {name: value for name, value in given.items() if name not in parameters}
+        return replace(self.settings, **changes)
+
+    def _noisy_inputs(self) -> tuple[str, ...]:
+        input_std = self.settings.input_std
+        if input_std is None:
+            return ()
+        return tuple(name for name in self.model.inputs if not isinstance(input_std, Mapping) or name in input_std)
+
+    def _slots(self, adjustable: tuple[str, ...]) -> Slots:
+        model = self.model
+        settings = self.settings
+        return Slots(
+            parameters=adjustable,
+            outputs=model.output_names,
+            sides=sides_of(settings.bounds, self.names),
+            estimates=self.names,
+            n_states=len(model.states),
+            has_sensor_noise=settings.measurement_std is not None or settings.measurement_weights is not None,
+            has_process_noise=settings.process_std is not None,
+            derived=model.derived_names,
+            constraints=sides_of(settings.bounds, model.derived_names),
+            noisy_inputs=self._noisy_inputs(),
+            n_noise=self.signals.n_noise,
+            n_algebraics=len(model.algebraics),
+            has_numerics=bool(self.integrator or model.derived_names),
+        )
+
+    def _first_values(self) -> Values:
+        settings = self.settings
+        slots = self.slots
+        values = Values(slots, np.zeros(slots.size))
+        values.parameters[:] = [self.model.parameters[name] for name in slots.parameters]
+        values.measurement_std[:] = self.noise.output_std
+        values.limits[:] = [side.limit_in(settings.bounds[self.names[side.variable]]) for side in slots.sides]
+        values.process_std[:] = self.noise.process_std
+        values.constraint_limits[:] = [
+            side.limit_in(settings.bounds[slots.derived[side.variable]]) for side in slots.constraints
+        ]
+        values.input_std[:] = entries.for_each("input_std", settings.input_std, slots.noisy_inputs, default=0.0)
+        if slots.has_numerics:
+            radau = self.integrator or Radau()
+            values.numerics[:] = [radau.tolerance, radau.max_steps]
+            values.typical[:] = self.scales.typical[: self.sizes.named]
+        values.guess[:] = [settings.guess.get(name, 0.0) for name in self.model.algebraics]
+        return values
+
+    def _check_equalities(self) -> None:
+        """Newton's method cannot meet an equality that has no gradient at the guess."""
+        sizes = self.sizes
+        if not sizes.equalities:
+            return
+        # What is not known before the first sample gets a value that is unlikely to be special.
+        point = np.where(self.prior.starts_at_reading, self.prior.guess + self.scales.typical, self.prior.guess)
+        signal = self.signals.of([0.7] * sizes.inputs, 0.7, [math.nan] * sizes.outputs, self.values, None)
+        _, gradients = self.functions.constraints.margins(point, signal, self.known)
+        for side, gradient in zip(self.slots.constraints[: sizes.equalities], gradients.full().T, strict=False):
+            rounding = 1e-15 if np.isnan(gradient).any() else 0.0
+            if not (np.abs(gradient) > rounding).any():
+                raise InputError(
+                    f"bounds fixes {self.slots.derived[side.variable]!r}, which has no slope at the guess, so nothing "
+                    "shows how to meet it. Give a guess that does, such as [1, 0, 0, 0] for a unit quaternion"
+                )

@@ -1,0 +1,164 @@
+"""How to estimate: the window, the noise, the bounds and the algorithm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..support import limits, validation
+from ..support.errors import InputError
+from . import vectors
+from .adaptive import AdaptiveSampling
+from .filters import OutputFilter
+from .radau import Radau
+from .robust import Huber, Multistart
+from .solvers import Ipopt, Solver
+
+Spread = Mapping[str, Any] | float | None
+SMALLEST_STD, LARGEST_STD = 1e-100, 1e100  # so that their squares and ratios stay in range
+
+INPUT_HOLDS = ("after", "before", "linear")
+OPTIONS = {"sampling": AdaptiveSampling, "loss": Huber, "recovery": Multistart, "integrator": Radau}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything but the model. docs/reference.md describes each field.
+
+    Values are checked here; names are checked against the model by `Estimator` and `Problem`.
+    """
+
+    dt: float
+    horizon: int
+    guess: Mapping[str, Any] = field(default_factory=dict)
+    estimate: Sequence[str] = ()
+    prior_std: Spread = None
+    process_std: Spread = None
+    measurement_std: Spread = None
+    measurement_weights: Any = None
+    bounds: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
+    stride: int = 1
+    substeps: int = 1
+    filters: Sequence[OutputFilter] = ()
+    sampling: AdaptiveSampling | None = None
+    solver: Solver = field(default_factory=Ipopt)
+    loss: Huber | None = None
+    recovery: Multistart | None = None
+    integrator: Radau | None = None
+    input_hold: str = "after"
+    input_std: Spread = None
+
+    def __post_init__(self) -> None:
+        validation.assign(
+            self,
+            dt=validation.positive("dt", self.dt),
+            horizon=validation.whole("horizon", self.horizon, 1, limits.HORIZON),
+            stride=validation.whole("stride", self.stride, 1, limits.HISTORY_SAMPLES),
+            substeps=validation.whole("substeps", self.substeps, 1, limits.SUBSTEPS),
+            guess=validation.by_name("guess", self.guess, vectors.each(validation.finite)),
+            estimate=validation.names("estimate", self.estimate),
+            prior_std=spread("prior_std", self.prior_std, validation.non_negative),
+            process_std=spread("process_std", self.process_std, validation.non_negative),
+            measurement_std=spread("measurement_std", self.measurement_std, validation.positive),
+            input_std=spread("input_std", self.input_std, validation.non_negative),
+            measurement_weights=_weights(self.measurement_weights, self.horizon),
+            bounds=validation.by_name("bounds", self.bounds, bound),
+            filters=validation.sequence("filters", self.filters, "[DirtyDerivative(0.1)]"),
+        )
+        for item in self.filters:
+            validation.instance("a filter", item, OutputFilter, "a DirtyDerivative, LossyIntegrator or Filter")
+        validation.instance("solver", self.solver, Solver, "Ipopt(), Fatrop(), Sqp() or GaussNewton()")
+        validation.one_of("input_hold", self.input_hold, INPUT_HOLDS)
+        for name, kind in OPTIONS.items():
+            validation.instance(name, getattr(self, name), (kind, type(None)), f"{kind.__name__}(...) or None")
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.measurement_std is not None and self.measurement_weights is not None:
+            raise InputError("measurement_std and measurement_weights say the same thing: give only one")
+        if self.measurement_std is None and self.measurement_weights is None:
+            for name in ("prior_std", "process_std", "input_std", "loss"):
+                if getattr(self, name) is not None:
+                    raise InputError(f"{name} is weighed against the sensor noise: give measurement_std too")
+            if self.sampling and None in (self.sampling.min_richness, self.sampling.min_residual):
+                raise InputError("sampling needs both min_richness and min_residual, or else measurement_std")
+        if self.recovery and self.prior_std is None:
+            raise InputError("recovery draws its starts from the prior: give prior_std too")
+        if self.sampling and self.sampling.max_gap is not None and self.sampling.max_gap < self.stride:
+            raise InputError(f"max_gap is {self.sampling.max_gap}, but must be at least stride, {self.stride}")
+
+
+def spread(what: str, value: Any, rule: Callable[[str, Any], float]) -> Spread:
+    """Standard deviations: by name, or one number for all."""
+
+    def squarable(name: str, std: Any) -> float:
+        if rule(name, std) != 0 and not SMALLEST_STD <= std <= LARGEST_STD:
+            raise InputError(f"{name} is {std!r}, but must be between {SMALLEST_STD:g} and {LARGEST_STD:g}")
+        return float(std)
+
+    if value is None:
+        return None
+    if validation.is_number(value):
+        return squarable(what, value)
+    return validation.by_name(what, value, vectors.each(squarable)) or None
+
+
+def bound(what: str, value: Any) -> tuple[Any, Any]:
+    """Each side is None, a number or, for a vector, an array of those."""
+    pair = validation.sequence(what, value, "(0.0, None)")
+    if len(pair) != 2:
+        raise InputError(f"{what} is {value!r}, but must be (lower, upper), with None for no bound")
+
+    def checked(side: Any, unbounded: float) -> Any:
+        return vectors.each(lambda _, v: None if v is None or v == unbounded else validation.finite(what, v))(
+            what, side
+        )
+
+    lower = checked(pair[0], -np.inf)
+    upper = checked(pair[1], np.inf)
+    if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
+        raise InputError(f"{what} is {value!r}, but the lower bound must be below the upper")
+    return lower, upper
+
+
+def expanded_bounds(bounds: Mapping[str, Any], estimates: Sequence[str], derived: Sequence[str]) -> dict[str, Any]:
+    """By entry. Only a derived quantity may have equal sides."""
+
+    def pairs(what: str, pair: Any, shape: tuple[int, ...]) -> list[Any]:
+        return [bound(what, sides) for sides in zip(*(vectors.split(what, side, shape) for side in pair), strict=True)]
+
+    result: dict[str, Any] = vectors.expanded("bounds", bounds, (*estimates, *derived), pairs)
+    for name in estimates:
+        if name in result and result[name][0] is not None and result[name][0] == result[name][1]:
+            raise InputError(
+                f"bounds[{name!r}] is {result[name]}, but the lower bound must be below the upper. "
+                "Only a derived quantity can be fixed by equal sides"
+            )
+    return result
+
+
+def _weights(value: Any, horizon: int) -> Any:
+    """The paper's W_j as nested tuples: one matrix, or one for each position, oldest first."""
+    if value is None:
+        return None
+    try:
+        weights = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"measurement_weights is {value!r}, but must be a matrix of numbers") from None
+    shape = weights.shape
+    if weights.size == 0 or len(shape) < 2 or shape[-1] != shape[-2] or shape[:-2] not in ((), (horizon,)):
+        raise InputError(
+            f"measurement_weights has shape {shape}, but must be one square matrix or horizon = {horizon} of them"
+        )
+    for matrix in weights.reshape(-1, *shape[-2:]):
+        symmetric = np.isfinite(matrix).all() and np.abs(matrix - matrix.T).max() <= 1e-9 * np.abs(matrix).max()
+        if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise InputError(f"measurement_weights has {matrix.tolist()}, but must be symmetric and positive definite")
+    return _nested_tuples(weights)
+
+
+def _nested_tuples(array: np.ndarray) -> Any:
+    return tuple(map(_nested_tuples, array)) if array.ndim else float(array)

@@ -1,0 +1,141 @@
+"""What `fit` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from ...diagnosis.finding import Finding
+from ...reporting import plots
+from ...reporting.innovations import Verdict
+from ...reporting.tables import format_table
+from ...study.problem import Problem
+from ...study.recording import Log
+from ...support.files import PathLike
+from . import fit_file, validation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FIGURES = ("states", "fit", "open_loop")
+
+
+class Fit:
+    """`problem` has the fitted parameters and noise. `findings` are what the data left open, or hold against the model.
+
+    Printing it gives the report.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        logs: Sequence[Log],
+        fitted: fit_file.Fitted,
+        method: str,
+        converged: bool,
+        findings: list[Finding],
+        verdicts: Mapping[str, Verdict],
+    ) -> None:
+        self._logs = logs
+        self._fitted = fitted
+        self._method = method
+        self._verdicts = verdicts
+        self.problem = fitted.applied(problem)
+        self.converged = converged
+        self.parameters = dict(fitted.parameters)
+        self.parameter_std = dict(fitted.parameter_std)
+        self.findings = [*findings, *self._faults()]
+        self._validation: validation.Validation | None = None
+
+    def validate(self, log: Log) -> validation.Validation:
+        """The errors on another log. From then on the report, the file and the figures have them too."""
+        self._validation = validation.validated(self.problem, log)
+        return self._validation
+
+    def save(self, path: PathLike, suggest: bool = True) -> None:
+        """Write the file that `load_fitted` and --fitted take. To `suggest` adaptive thresholds takes some runs."""
+        suggestion = self._suggestion if suggest else None
+        report: dict[str, Any] = {
+            "method": self._method,
+            "converged": self.converged,
+            "findings": [asdict(finding) for finding in self.findings],
+            "innovations": {name: asdict(verdict) for name, verdict in self._verdicts.items()},
+            "validation": self._validation
+            and {key: getattr(self._validation, key) for key in ("prediction_rmse", "open_loop_rmse")},
+            "adaptive": suggestion and {**asdict(suggestion.sampling), "solves_saved": suggestion.saved},
+        }
+        fit_file.write(path, self.problem.model, self._fitted, report)
+
+    def figures(self) -> dict[str, Figure]:
+        """The fitted estimator and the open loop on the first log, and on the one of `validate`."""
+        figures: dict[str, Figure] = {}
+        for prefix, tried in (("", self._own), ("validation_", self._validation)):
+            if tried:
+                own = plots.plot(tried.history, tried.log)
+                own["open_loop"] = plots.open_loop(tried.log, tried.open_loop, self.problem.model.output_names)
+                figures |= {prefix + name: own[name] for name in FIGURES}
+        return figures
+
+    @cached_property
+    def _own(self) -> validation.Validation:
+        return validation.validated(self.problem, self._logs[0])
+
+    @cached_property
+    def _suggestion(self) -> validation.Suggestion | None:
+        return validation.suggested(self.problem, self._logs[0]) if self.converged else None
+
+    def _faults(self) -> Iterator[Finding]:
+        for name, verdict in self._verdicts.items():
+            if not verdict.is_white:
+                yield Finding(
+                    "model",
+                    (name,),
+                    f"The innovations of {name} are not white: they correlate by {verdict.correlation:.2f} at lag "
+                    f"{verdict.lag}. The model is at fault, as by missing dynamics, a disturbance or a delay. The "
+                    "std here allow for the correlation, but not for a bias. A running estimator's allow for neither, "
+                    "so take the fitted parameters out of estimate.",
+                )
+            if not verdict.is_right_size:
+                yield Finding(
+                    "model",
+                    (name,),
+                    f"The innovations of {name} are {verdict.size:.2g} times their stated size. The model is at fault, "
+                    "or the noise is: give process_std to the states that it gets wrong, and let the noise be fitted.",
+                )
+            elif verdict.has_outliers and self.problem.settings.loss is None:
+                advice = "which Gaussian noise would not give. If they are outliers, set loss=Huber()"
+                yield Finding(
+                    "outliers", (name,), f"{verdict.wild_share:.1%} of the readings of {name} are far off, {advice}."
+                )
+
+    def __str__(self) -> str:
+        samples = sum(map(len, self._logs))
+        outcome = "converged" if self.converged else "did NOT converge"
+        lines = [f"The fit by {self._method} to {samples} samples {outcome}."]
+        rows: list[Any] = [(name, f"{value:.6g}", self.parameter_std[name]) for name, value in self.parameters.items()]
+        lines += ["", format_table(["parameter", "value", "std"], rows)] * bool(rows)
+        rows = [(kind, name, level) for kind, levels in self._fitted.noise.items() for name, level in levels.items()]
+        lines += ["", format_table(["noise", "of", "level"], rows), ""]
+        header = ["output", "innovations over stated size", "white"]
+        rows = [[name, item.size, "yes" if item.is_white else "no"] for name, item in self._verdicts.items()]
+        if checked := self._validation:
+            header += ["validation: prediction RMSE", "open-loop RMSE"]
+            rows = [[*row, checked.prediction_rmse[row[0]], checked.open_loop_rmse[row[0]]] for row in rows]
+        lines += [format_table(header, rows), ""]
+        if suggestion := vars(self).get("_suggestion"):
+            thresholds = (
+                f"min_richness={suggestion.sampling.min_richness:g}, min_residual={suggestion.sampling.min_residual:g}"
+            )
+            lines.append(f"AdaptiveSampling({thresholds}) would save {suggestion.saved:.0%} of the solves.")
+        lines += [f"Warning: {finding}" for finding in self.findings]
+        if not self.converged:
+            lines.append(
+                "Warning: These are only the best values so far. Try a closer guess, bounds, or fewer parameters."
+            )
+        return "\n".join(lines).rstrip()
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{k}={v:.6g} +- {self.parameter_std[k]:.2g}" for k, v in self.parameters.items())
+        return f"Fit({values}{', ' * bool(values)}converged={self.converged})"

@@ -1,0 +1,129 @@
+"""How well the data determine what was fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...diagnosis.finding import Finding, listed
+from .likelihood import Slopes
+from .search import Search
+
+_LEARNT = 0.25  # the least information in a direction, over that of the prior or of the parameters' own size
+_IN_DIRECTION = 0.05  # of the largest share
+_LOOSE_NOISE = 0.5  # the std of a level's logarithm
+
+
+def inverse(curvature: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A direction with no curvature at all gets a million scales."""
+    regular = curvature + np.diag(1e-12 / scale**2 + 1e-14 * np.diag(curvature))
+    sizes = np.sqrt(np.diag(regular))
+    return np.asarray(np.linalg.inv(regular / np.outer(sizes, sizes)) / np.outer(sizes, sizes))
+
+
+def standard_deviations(slopes: Slopes, scale: np.ndarray, series: list[np.ndarray]) -> np.ndarray:
+    """The largest of three: from the curvature, which needs white errors of the stated size; from an autoregression of
+    each sensor's errors; and from the spread of the gradient's own terms, which also sees errors that come in bursts.
+    """
+    covariance = inverse(slopes.curvature, scale)
+    effects = slopes.of_errors @ covariance
+    from_prior = covariance**2 @ slopes.prior
+    ends = np.cumsum([len(rows) for rows in series])[:-1]
+    pairs = zip(np.split(effects, ends), np.split(slopes.pulls, ends), strict=True)
+    modelled = sum(_through_spectrum(part, errors) for part, errors in pairs if errors.any())
+    terms = effects * slopes.pulls[:, None] + (slopes.of_log_std @ covariance) * (1 - slopes.pulls**2)[:, None]
+    by_sample = np.zeros((max(rows.max(initial=0) for rows in series) + 1, len(scale)))
+    np.add.at(by_sample, np.concatenate(series), terms)
+    observed = np.array([_variance_of_sum(column) for column in by_sample.T])
+    return np.asarray(np.sqrt(np.maximum(np.diag(covariance), np.maximum(modelled, observed) + from_prior)))
+
+
+def _autocovariance(values: np.ndarray) -> np.ndarray:
+    return np.fft.irfft(np.abs(np.fft.rfft(values, 2 * len(values))) ** 2)[: len(values)] / len(values)
+
+
+def _through_spectrum(effects: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The variance of effects' @ errors, with the order of the autoregression by Akaike's criterion."""
+    count = len(errors)
+    covariances = _autocovariance(errors)
+    terms = np.zeros(0)
+    variance = covariances[0]
+    best = count * np.log(variance), terms, variance
+    for order in range(1, min(count // 10, 50) + 1):  # Levinson's recursion
+        last = (covariances[order] - terms @ covariances[order - 1 : 0 : -1]) / variance
+        terms = np.append(terms - last * terms[::-1], last)
+        variance = max(variance * (1 - last**2), 1e-300)
+        best = min(best, (count * np.log(variance) + 2 * order, terms, variance), key=lambda item: item[0])
+    spectrum = best[2] / np.abs(np.fft.rfft(np.append(1, -best[1]), 4 * count)) ** 2
+    lagged = np.fft.irfft(spectrum)[:count] * np.append(1, np.full(count - 1, 2))
+    return np.array([count * _autocovariance(column) @ lagged for column in effects.T])
+
+
+def _variance_of_sum(terms: np.ndarray) -> float:
+    """Newey and West's estimate, with Andrews's width."""
+    if not terms.any():
+        return 0.0
+    count = len(terms)
+    covariances = _autocovariance(terms - terms.mean())
+    rho = np.clip(covariances[min(1, count - 1)] / (covariances[0] or 1), -0.999, 0.999)
+    width = min(max(1.15 * (count * (2 * rho / (1 - rho**2)) ** 2) ** (1 / 3), count**0.5), count / 4 + 1)
+    weights = np.maximum(1 - np.arange(count) / width, 0)
+    return float(count * (2 * weights @ covariances - covariances[0]))
+
+
+def blind_parameters(search: Search, slopes: Slopes) -> Iterator[Finding]:
+    """Directions in which the data say much less than the prior, or than the parameters' own size."""
+    unknowns = search.likelihood.unknowns
+    chosen = search.chosen
+    is_parameter = unknowns.chosen("parameters")[chosen]
+    scale = unknowns.scale[chosen]
+    names = np.array(unknowns.parameters)[chosen[unknowns.parts["parameters"]]]
+    values = search.point[chosen][is_parameter]
+    if not len(names):
+        return
+    sizes = np.maximum(scale[is_parameter], np.abs(values))
+    others = np.diag(slopes.prior * ~is_parameter)
+    covariance = inverse(slopes.information + others, scale)[np.ix_(is_parameter, is_parameter)]
+    variances, directions = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    blind = directions[:, variances > 1 / _LEARNT]
+    linked = np.abs(blind @ blind.T) > _IN_DIRECTION**2
+    left = np.linalg.norm(blind, axis=1) > _IN_DIRECTION
+    while left.any():
+        group = linked[left.argmax()] & left
+        left &= ~group
+        members = tuple(names[group].tolist())
+        part = blind[group]
+        direction = part[:, np.linalg.norm(part, axis=0).argmax()] * sizes[group]
+        is_single = np.linalg.matrix_rank(part, 0.5) == 1
+        yield Finding("undetermined", members, _about(members, direction / values[group] if is_single else None))
+
+
+def _about(names: tuple[str, ...], relative: np.ndarray | None) -> str:
+    if len(names) == 1:
+        return f"The data do not determine {names[0]}, so it rests on its guess. Excite the plant more, or fix it."
+    seen = "only some combinations of them matter"
+    if relative is not None and np.allclose(relative, relative[0], rtol=0.1):
+        seen = "only their ratio matters" if len(names) == 2 else "only their ratios matter, and not their common scale"
+    elif relative is not None and len(names) == 2 and np.isclose(relative[0], -relative[1], rtol=0.1):
+        seen = "only their product matters"
+    return f"The data do not determine {listed(names)}: {seen}. Fix one of them, or measure more."
+
+
+def blind_noises(search: Search, slopes: Slopes) -> Iterator[Finding]:
+    unknowns = search.likelihood.unknowns
+    chosen = search.chosen
+    std = np.zeros(len(chosen))
+    live = ~search.vanished[chosen]
+    std[chosen & ~search.vanished] = (
+        np.diag(inverse(slopes.curvature[np.ix_(live, live)], unknowns.scale[chosen][live])) ** 0.5
+    )
+    for index, (kind, name, _) in enumerate(unknowns.noises, unknowns.parts["noises"].start):
+        if search.vanished[index]:
+            advice = "It is left at a size that makes no difference on this log"
+            yield Finding("vanished", (f"{kind}.{name}",), f"The {kind} of {name} runs to zero. {advice}.")
+        elif std[index] > _LOOSE_NOISE:
+            advice = "Other noise could stand in for it"
+            yield Finding(
+                "undetermined", (f"{kind}.{name}",), f"The data do not determine the {kind} of {name}. {advice}."
+            )

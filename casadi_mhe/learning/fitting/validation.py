@@ -1,0 +1,106 @@
+"""Tries a fitted problem on a log: its errors, and what the adaptive policy could save."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.plan import Plan
+from ...core.results import History
+from ...definition.adaptive import AdaptiveSampling
+from ...definition.solvers import GaussNewton
+from ...study.problem import Problem
+from ...study.recording import Log
+from ..smoothing import running
+from ..smoothing.kalman import Kalman
+from ..smoothing.smooth import whole_log_plan
+from ..smoothing.smoother import Smoother
+from ..smoothing.time_grid import Track, checked
+
+_OPENING = 3  # windows, from which the first state is taken
+_LEAST_OPENING = 30
+_TRIAL_SAMPLES = 500  # on which thresholds are chosen, where there is no compiler
+_HARMLESS = 1.0  # std by which skipping may move the estimates, as an RMS
+_MORE_DOUBT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """`history` is the estimator's on the log, and `open_loop` the model's outputs from the inputs alone."""
+
+    log: Log
+    history: History
+    open_loop: np.ndarray
+    prediction_rmse: dict[str, float]
+    open_loop_rmse: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Suggestion:
+    sampling: AdaptiveSampling
+    saved: float  # the share of the solves
+
+
+def validated(problem: Problem, log: Log) -> Validation:
+    """The parameters stay as they were fitted. The open loop starts from the state that the log's opening gives."""
+    plan = whole_log_plan(problem)
+    log = checked(plan, log)
+    names = plan.model.output_names
+    history = running.quietly(problem, log, len(log))
+    plan = Plan(plan.model, plan.without(plan.constants))
+    kalman = Kalman(plan)
+    track = Track(plan, log)
+    opening = slice(max(_LEAST_OPENING, _OPENING * plan.schedule.span))
+    filtered = np.column_stack([history[name][opening] for name in plan.names])
+    with np.errstate(all="ignore"):
+        smoother = Smoother(kalman, Track(plan, log[opening]), filtered, plan)
+        smoother.solve()
+        first = plan.sizes.padded(smoother.mean[0, : plan.sizes.named])
+        shared = np.append(plan.values.vector, 0)
+        results = kalman.simulation(kalman.start(first, True), track.rows, np.empty((len(track), 0)), shared)
+        open_loop = results[track.ends, kalman.innovations["predicted"]]
+        settled = min(plan.schedule.span + 1, len(log) // 2)
+        errors = (_rmse(log.y[settled:], history.predicted[settled:]), _rmse(log.y, open_loop))
+    return Validation(log, history, open_loop, *(dict(zip(names, part, strict=True)) for part in errors))
+
+
+def _rmse(y: np.ndarray, model: np.ndarray) -> list[float]:
+    """A model that is not finite is infinitely wrong."""
+    squares = np.where(np.isnan(y), 0, np.nan_to_num((y - model) ** 2, nan=np.inf, posinf=np.inf))
+    return list(np.sqrt(squares.sum(axis=0) / (~np.isnan(y)).sum(axis=0)).tolist())
+
+
+def suggested(problem: Problem, log: Log) -> Suggestion | None:
+    """The highest thresholds, of a few, that leave the estimates about as they are; None if even the lowest do not."""
+    regular = replace(problem, settings=replace(problem.settings, sampling=None), variants={})
+    plan = Plan(regular.model, regular.settings)
+    work = 6 * len(log)
+    is_native = isinstance(running.quickest(regular, work).settings.solver, GaussNewton)
+    part = log if is_native else log[:_TRIAL_SAMPLES]
+    always = running.quietly(regular, part, work)
+    best = None
+    settled = always.usable & (np.arange(len(part)) >= len(part) // 5)
+    usual = always.residual[settled & always.solved]
+    if not len(usual) or not (level := float(np.median(usual))) > 0:
+        return None
+    # With no prior, a window must determine the state by itself.
+    richness = 0.0 if plan.prior.is_given else 4 * plan.settings.horizon * math.hypot(*plan.noise.output_std)
+    for factor in (1.1, 1.3, 1.6, 2, 3, 5, 10, 30):
+        sampling = AdaptiveSampling(min_richness=_rounded(richness), min_residual=_rounded(factor * level))
+        adaptive = replace(regular, settings=replace(regular.settings, sampling=sampling))
+        tried = running.quietly(adaptive, part, work)
+        with np.errstate(all="ignore"):
+            moved = np.nan_to_num((tried.x - always.x) / always.std, posinf=0, neginf=0)[settled]
+        if (moved**2).mean() > _HARMLESS**2 or tried.consistent.mean() < always.consistent.mean() - _MORE_DOUBT:
+            break
+        best = adaptive, sampling, tried
+    if best is None:
+        return None
+    whole = best[2] if len(part) == len(log) else running.quietly(best[0], log, work)
+    return Suggestion(best[1], max(0.0, 1 - int(whole.solved.sum()) / math.ceil(len(log) / plan.settings.stride)))
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")

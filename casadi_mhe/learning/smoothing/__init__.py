@@ -1,0 +1,1 @@
+"""Each sample's estimate, given a whole log."""

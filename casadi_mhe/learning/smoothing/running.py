@@ -1,0 +1,57 @@
+"""Runs the estimator for `smooth` and `fit`, which start from its estimates."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.results import Column, History
+from ...definition.solvers import GaussNewton
+from ...estimator import Estimator
+from ...study.problem import Problem
+from ...study.recording import Log
+from ...support.errors import CompilerError, InputError, Interrupted, Remark
+
+_WORTH_COMPILING = 6000  # samples times nodes
+_CHUNK = 20_000
+
+
+def quickest(problem: Problem, samples: int) -> Estimator:
+    """For that much work: the native engine if it pays and can be built, and otherwise the problem's own solver."""
+    if samples * max(problem.settings.horizon, 8) >= _WORTH_COMPILING and not isinstance(
+        problem.settings.solver, GaussNewton
+    ):
+        with contextlib.suppress(CompilerError, InputError):
+            return Estimator(problem.model, replace(problem.settings, solver=GaussNewton()))
+    return Estimator(problem.model, problem.settings)
+
+
+def run(estimator: Estimator, log: Log) -> History:
+    """Ctrl-C does not pass the estimator's results off as the caller's."""
+    try:
+        return estimator.run(log.y, log.u, log.t, std=log.std)
+    except Interrupted:
+        raise KeyboardInterrupt from None
+
+
+def quietly(problem: Problem, log: Log, work: int) -> History:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Remark)
+        return run(quickest(problem, work), log)
+
+
+def filtered(estimator: Estimator, log: Log) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates and the doubts' numbers, without keeping the rest."""
+    parts = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The usual step", Remark)
+        for start in range(0, len(log), _CHUNK):
+            parts.append(essentials(run(estimator, log[start : start + _CHUNK])))
+    return np.vstack([x for x, _ in parts]), np.concatenate([doubts for _, doubts in parts])
+
+
+def essentials(history: History) -> tuple[np.ndarray, np.ndarray]:
+    return history.x.copy(), history._rows[:, Column.DOUBT].astype(int)

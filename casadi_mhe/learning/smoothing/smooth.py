@@ -1,0 +1,115 @@
+"""`smooth`: each sample's estimate, given the whole log."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.doubt import Doubt
+from ...core.plan import Plan
+from ...core.results import Column, History, Layout
+from ...core.status import CovarianceKind, Status
+from ...reporting import innovations
+from ...study.problem import Problem
+from ...study.recording import Log
+from ...support import validation
+from ...support.errors import Remark
+from . import running
+from .kalman import Kalman
+from .smoother import Smoother
+from .time_grid import Track, checked
+
+_CARRIED = Doubt.BIASED | Doubt.COARSE_STEP | Doubt.NONLINEAR  # the estimator's doubts that later readings do not cure
+_TOO_FAR = 4.5  # std, for one reading
+_FAR_OFF = 0.5  # std, for the last step
+_LASTING = 0.05  # the share of a log in doubt at which its constant parameters are too
+_UNDETERMINED = 100  # sizes of a state
+
+
+def smooth(problem: Problem, log: Log) -> History:
+    """Each sample's estimate and covariance given all of the log's readings, within the bounds and constraints."""
+    validation.instance("problem", problem, Problem, "a Problem, such as Problem(model, settings)")
+    plan = whole_log_plan(problem)
+    log = checked(plan, log)
+    Layout(plan).refuse_too_many(len(log), "smooth one part of the log at a time")
+    return smoothed(problem, log, *running.filtered(running.quickest(problem, len(log)), log))
+
+
+def whole_log_plan(problem: Problem) -> Plan:
+    """Every sample counts, so there is nothing for filters to bring in."""
+    return Plan(problem.model, replace(problem.settings, filters=(), sampling=None))
+
+
+def smoothed(
+    problem: Problem, log: Log, filtered: np.ndarray, doubts: np.ndarray, progress: Callable[[], object] = lambda: None
+) -> History:
+    """From an estimator's estimates and doubts on the same log."""
+    start = time.perf_counter()
+    plan = whole_log_plan(problem)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Remark)
+        track = Track(plan, checked(plan, log))
+        layout = Layout(plan)
+        kalman = Kalman(plan)
+    size = plan.sizes.estimates
+    named = plan.sizes.named
+    rows = np.full((len(log), layout.width), np.nan)
+    whitened = np.empty((len(log), plan.sizes.outputs))
+    with np.errstate(all="ignore"):
+        smoother = Smoother(kalman, track, filtered, plan)
+        has_converged = smoother.solve(progress)
+        for part in smoother.parts(bounded=False):  # as in the estimator, the error bars ignore the bounds
+            is_sample = track.ends[track.sample[part.rows]] == np.arange(part.rows.start, part.rows.stop)
+            samples = track.sample[part.rows][is_sample]
+            report = smoother.report(part.rows, part.covariance)[is_sample]
+            rows[samples, layout.x] = report[:, :named]
+            rows[samples, layout.derived.start :] = report[:, size:]
+            covariance = part.covariance[is_sample].reshape(-1, size, size)[:, :named, :named]
+            rows[samples, layout.covariance] = (covariance + covariance.transpose(0, 2, 1)).reshape(-1, named**2) / 2
+            found = {name: part.innovations[is_sample, where] for name, where in kalman.innovations.items()}
+            rows[samples, layout.predicted] = found["predicted"]
+            rows[samples, layout.predicted_std] = found["predicted_std"]
+            whitened[samples] = found["whitened"]
+        whitened[np.isnan(track.log.y)] = np.nan
+        _judge(plan, History(layout, rows), whitened, doubts, smoother.last_step[track.ends])
+    usable = Status.CONVERGED if has_converged else Status.ITERATION_LIMIT
+    is_finite = np.isfinite(rows[:, layout.covariance]).all(axis=1) & np.isfinite(rows[:, layout.x]).all(axis=1)
+    rows[:, Column.T] = track.log.t
+    rows[:, Column.STATUS] = np.where(is_finite, usable, Status.SOLVER_FAILED)
+    rows[~is_finite, Column.DOUBT] = Doubt.UNUSABLE
+    rows[:, Column.ITERATIONS] = smoother.iterations
+    rows[:, Column.SOLVED] = 1
+    rows[:, Column.RESTARTED] = 0
+    rows[:, Column.SOLVE_TIME] = rows[:, Column.STEP_TIME] = (time.perf_counter() - start) / len(log)
+    is_blind = (rows[:, Column.DOUBT].astype(int) & (Doubt.UNUSABLE | Doubt.UNDETERMINED)) != 0
+    is_blind |= not plan.noise.is_stated
+    rows[:, Column.COVARIANCE_KIND] = np.where(is_blind, CovarianceKind.NONE, CovarianceKind.LINEARISED)
+    for spread in (layout.covariance, layout.predicted_std, layout.derived_std):
+        rows[is_blind, spread] = np.nan
+    return History(layout, rows)
+
+
+def _judge(plan: Plan, history: History, whitened: np.ndarray, carried: np.ndarray, last_step: np.ndarray) -> None:
+    """Fill in the misfit and the doubts. A fault reaches the estimates before it too."""
+    rows = history._rows
+    reach = max(plan.schedule.span, 2)
+    doubts = carried & int(_CARRIED)
+    if plan.noise.is_stated:
+        rows[:, Column.MISFIT] = misfit = innovations.local_misfit(whitened, reach, plan.settings.loss)
+        is_biased = innovations.around(doubts & int(Doubt.BIASED), reach) > 0
+        is_far = (np.abs(whitened) > _TOO_FAR).any(axis=1) & (plan.settings.loss is None)
+        doubts |= Doubt.MISFIT * (misfit > 1) | Doubt.BIASED * is_biased | Doubt.UNEXPECTED * is_far
+        if plan.sizes.named > plan.sizes.states and ((misfit > 1) | is_biased).mean() > max(
+            _LASTING, 3 * reach / len(rows)
+        ):
+            doubts |= Doubt.UNSUPPORTED
+        doubts |= Doubt.UNCONVERGED * (last_step > _FAR_OFF)
+        if not plan.prior.is_given:
+            doubts |= Doubt.UNDETERMINED * (
+                history.std > _UNDETERMINED * np.fmax(plan.scales.diffuse_size[: plan.sizes.named], np.abs(history.x))
+            ).any(axis=1)
+    rows[:, Column.DOUBT] = doubts

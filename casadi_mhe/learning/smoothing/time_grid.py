@@ -1,0 +1,76 @@
+"""A log as the rows that the Kalman step takes: one for each piece of about dt, so that gaps need no special case."""
+
+from __future__ import annotations
+
+import math
+import sys
+
+import numpy as np
+
+from ...core import samples, tuning
+from ...core.clock import Clock
+from ...core.plan import Plan
+from ...core.plan.schedule import count_pieces
+from ...core.values import slices
+from ...study.recording import Log
+from ...support import limits, validation
+from ...support.errors import InputError
+
+
+def row_parts(plan: Plan) -> dict[str, slice]:
+    """A row has the piece that leads to it, and then its readings. A `std` of zero is the usual one."""
+    signals = plan.signals
+    outputs = plan.sizes.outputs
+    return slices(
+        drive=signals.drive_width, length=1, renews=1, signal=signals.width, y=outputs, present=outputs, std=outputs
+    )
+
+
+def checked(plan: Plan, log: Log) -> Log:
+    """With plain arrays in the model's order, and NaN for an infinite reading."""
+    validation.instance("log", log, Log, "a Log, from read_log or simulate")
+    y = samples.columns("y", log.y, plan.model.output_names)
+    if not (is_read := np.abs(y) < tuning.OVERLOAD).any():
+        raise InputError("the log has no readings")
+    return Log(
+        t=Clock(plan.settings.dt).column(log.t, len(y), math.nan),
+        y=np.where(is_read, y, np.nan),
+        u=samples.columns("u", log.u, plan.model.inputs, len(y)),
+        std=None if log.std is None else samples.std_columns(log.std, y, plan.model.output_names),
+        truth=log.truth,
+        notes=log.notes,
+    )
+
+
+class Track:
+    """`sample` has, for each row, the sample that it leads to, and `ends` the row of each sample."""
+
+    def __init__(self, plan: Plan, log: Log) -> None:
+        self.log = log
+        self.parts = row_parts(plan)
+        dt = plan.settings.dt
+        intervals = np.diff(log.t, prepend=log.t[0] - dt)
+        intervals[np.abs(intervals - dt) <= 4 * sys.float_info.epsilon * np.abs(log.t)] = intervals[0] = dt
+        distinct, places = np.unique(intervals, return_inverse=True)
+        pieces = np.array([count_pieces(item, dt, plan.model.discrete) for item in distinct.tolist()])[places]
+        if 8 * pieces.sum() * self.parts["std"].stop > limits.RESULT_BYTES:
+            raise InputError(f"the log spans {pieces.sum()} steps of dt, which are too many: split it at its gaps")
+        self.ends = np.cumsum(pieces) - 1
+        self.sample = sample = np.repeat(np.arange(len(log)), pieces)
+        lengths = (intervals / pieces)[sample]
+        signals = plan.signals.table(log.u, log.t, plan.values, log.y)
+        elapsed = (np.arange(len(sample)) - (self.ends - pieces + 1)[sample]) * lengths
+
+        self.rows = rows = np.zeros((len(sample), self.parts["std"].stop))
+        drive = plan.signals.drive([signals[np.maximum(sample - 1, 0)]], [signals[sample]], elapsed, intervals[sample])
+        rows[:, self.parts["drive"]] = np.column_stack(drive)
+        rows[:, self.parts["signal"]] = signals[sample]
+        rows[1:, self.parts["length"]] = lengths[1:, None]
+        rows[self.ends[1:], self.parts["renews"]] = 1
+        rows[self.ends, self.parts["y"]] = np.nan_to_num(log.y)
+        rows[self.ends, self.parts["present"]] = ~np.isnan(log.y)
+        if log.std is not None:
+            rows[self.ends, self.parts["std"]] = np.nan_to_num(log.std)
+
+    def __len__(self) -> int:
+        return len(self.rows)

@@ -1,0 +1,112 @@
+/* Late readings. The reading joins its sample in the history, and whatever followed from that sample is done again. */
+#include "algorithm.h"
+
+/* Returns MHE_OK, with the age of the sample at time t; or why there is none. */
+static mhe_status mhe_find_sample(const mhe_state *s, double t, int *found) {
+    if (s->history.newest < 0 || !isfinite(t)) return MHE_NO_SUCH_SAMPLE;
+    if (s->window.count == 0) return MHE_TOO_OLD;
+    int oldest = mhe_window_reach(s);
+    if (oldest >= MHE_HISTORY) /* after a long wait the history no longer holds the window's samples */
+        oldest = mhe_smaller(s->window.samples_since_node, MHE_HISTORY) - 1;
+
+    double nearest = (double)MHE_TIME_MATCH * s->settings.dt + 4 * DBL_EPSILON * fabs(t);
+    *found = -1;
+    for (int age = 0; age <= oldest; ++age) {
+        const double distance = fabs(mhe_sample_at(s, mhe_slot_of_age(s, age))->t - t);
+        if (distance <= nearest) {
+            nearest = distance;
+            *found = age;
+        }
+    }
+    if (*found >= 0) return MHE_OK;
+    return oldest < 0 || t < mhe_sample_at(s, mhe_slot_of_age(s, oldest))->t ? MHE_TOO_OLD : MHE_NO_SUCH_SAMPLE;
+}
+
+/* Solve the window with its new readings, and carry the result over the samples since its newest node. */
+static mhe_status mhe_solve_again(mhe_estimator *e) {
+    mhe_state *s = &e->state;
+    mhe_current_estimate *current = &s->current;
+    const int waited = s->window.samples_since_node;
+    mhe_reread_nodes(s);
+    const mhe_status status = mhe_solve(e, s->settings.max_iterations);
+    if (!mhe_status_usable(status)) return status;
+
+    const mhe_belief belief_before = current->belief;
+    const int had_covariance = current->has_covariance;
+    mhe_adopt(e, status);
+    for (int age = waited; age > 0; --age) {
+        if (!mhe_propagate(s, mhe_slot_of_age(s, age), 1, current->belief.mean, mhe_current_covariance(s))) {
+            current->belief = belief_before;
+            current->has_covariance = had_covariance;
+            return MHE_MODEL_NOT_FINITE;
+        }
+        mhe_count_sample(s);
+        mhe_keep_checkpoint(current);
+    }
+    return status;
+}
+
+/* Put the current estimate back to where it was so many samples ago. The history's later samples stay where they are. */
+static void mhe_rewind(mhe_state *s, int age) {
+    mhe_current_estimate *current = &s->current;
+    if (current->checkpoint_age < age) { /* the newer checkpoint lies after that sample */
+        current->checkpoint[0] = current->checkpoint[MHE_OLDER_CHECKPOINT];
+        current->checkpoint_age += current->checkpoint_gap;
+        current->checkpoint_gap = 0;
+    }
+    s->history.newest = mhe_slot_of_age(s, age);
+    s->window.samples_since_node -= age;
+    current->checkpoint_age -= age;
+    current->belief = current->checkpoint[0];
+    const int samples = current->checkpoint_age;
+    mhe_propagate(s, mhe_slot_of_age(s, samples), samples, current->belief.mean, mhe_current_covariance(s));
+}
+
+/* The adaptive policy passed over a sample before it had its reading. Go back, and decide again from there. */
+static mhe_status mhe_decide_again(mhe_estimator *e, int age) {
+    mhe_state *s = &e->state;
+    const mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, age));
+    const int waited = s->window.samples_since_node - age;
+    const int has_checkpoint = s->current.checkpoint_age + s->current.checkpoint_gap >= age;
+    const int needs_old_nodes = waited < MHE_MAX_GAP || waited <= MHE_SPAN;
+    const int can_go_back = has_checkpoint && !(s->window.is_retired && needs_old_nodes);
+    if (waited < MHE_STRIDE || !can_go_back || !mhe_is_informative(s, sample, mhe_policy_indices(s, sample)))
+        return MHE_PROPAGATED;
+
+    mhe_result unused;
+    mhe_rewind(s, age);
+    const mhe_status status = mhe_estimate(e, 0, &unused);
+    mhe_status last = status;
+    for (int left = age; left > 0; --left) {
+        s->history.newest = mhe_slot(s->history.newest, 1);
+        if (mhe_status_usable(last)) mhe_count_sample(s);
+        const int is_predicted = mhe_predict_estimate(s, NULL, NULL) == MHE_OK;
+        if (!mhe_status_usable(last)) continue; /* after a failure, only the prediction goes on */
+        last = is_predicted && mhe_predict_readings(s) ? mhe_estimate(e, 0, &unused) : MHE_MODEL_NOT_FINITE;
+    }
+    return mhe_status_usable(last) ? status : last;
+}
+
+MHE_RARE mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y) {
+    mhe_state *s = &estimator->state;
+    if (!y || mhe_has_overload(y)) return MHE_BAD_INPUT;
+    int age = 0;
+    const mhe_status verdict = mhe_find_sample(s, t, &age);
+    if (verdict != MHE_OK) return verdict;
+
+    const mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, age));
+    const int had_reading = mhe_has_reading(sample);
+    const int filters_are_finite = mhe_amend_sample(s, age, y);
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
+        if (!isnan(y[i])) mhe_test_reading(s->sensor, sample, i, age);
+    mhe_invalidate_all(estimator);
+
+    mhe_status status = MHE_PROPAGATED;
+    if (!filters_are_finite) status = MHE_MODEL_NOT_FINITE;
+    else if (age >= s->window.samples_since_node) status = mhe_solve_again(estimator);
+    else if (MHE_ADAPTIVE) status = mhe_decide_again(estimator, age);
+
+    if (!mhe_status_usable(status)) mhe_give_up_window(s);
+    else if (!had_reading) mhe_count_support(s, sample);
+    return status;
+}

@@ -1,0 +1,97 @@
+/* Tests every reading against its prediction, sensor by sensor. nlp/monitor/innovations.py has the tests. */
+#include "monitor.h"
+
+#define MHE_INNOVATIONS_ARE_INDEPENDENT (MHE_HAS_PRIOR && MHE_STRIDE == 1 && !MHE_ADAPTIVE)
+
+static int mhe_outliers_in_a_row(const mhe_sensor_record *sensor) {
+    return sensor->outliers_in_a_row < 0 ? -sensor->outliers_in_a_row : sensor->outliers_in_a_row;
+}
+
+static void mhe_count_outlier(mhe_sensor_record *sensor, mhe_real normalised) {
+    int side = 0;
+    if (mhe_abs(normalised) > MHE_FAR_INNOVATION) side = normalised > 0 ? 1 : -1;
+    const int continues_run = side * sensor->outliers_in_a_row > 0;
+    if (!continues_run) {
+        sensor->outliers_in_a_row = 0;
+        sensor->samples_since_first_outlier = 0;
+    }
+    if (mhe_outliers_in_a_row(sensor) < MHE_LARGEST_COUNT) sensor->outliers_in_a_row += side;
+}
+
+void mhe_test_reading(mhe_sensor_record *sensors, const mhe_sample *sample, int output, int age) {
+    mhe_sensor_record *sensor = &sensors[output];
+    const mhe_real sensor_std = sample->values[MHE_AT_STD + output];
+    const mhe_real innovation = sample->y[output] - sample->predicted[output];
+    const mhe_real variance = sample->predicted_variance[output] + sensor_std * sensor_std;
+    const mhe_real normalised = innovation / mhe_sqrt(variance);
+
+    sensor->samples_since_reading = mhe_smaller(age, sensor->samples_since_reading);
+    if (mhe_abs(innovation) > MHE_FAR_INNOVATION * sensor_std) mhe_count_up(&sensor->far_in_a_row);
+    else sensor->far_in_a_row = 0;
+    if (isnan(normalised)) { /* there was no covariance */
+        sensor->latest = 0;
+        return;
+    }
+
+    const mhe_real fading = 1 - 1 / MHE_REAL(MHE_BIAS_MEMORY * mhe_larger(MHE_HORIZON, MHE_SHORTEST_BIAS_WINDOW));
+    const mhe_real clipped = mhe_max(mhe_min(normalised, MHE_FAR_INNOVATION), -MHE_FAR_INNOVATION);
+    const mhe_real shared = MHE_INNOVATIONS_ARE_INDEPENDENT ? 0 : sample->predicted_variance[output] / variance;
+    sensor->latest = normalised;
+    sensor->fading_sum = fading * sensor->fading_sum + clipped;
+    sensor->independent_variance = fading * fading * sensor->independent_variance + 1 - shared;
+    sensor->correlated_std = fading * sensor->correlated_std + mhe_sqrt(shared);
+    mhe_count_outlier(sensor, normalised);
+}
+
+void mhe_test_newest(mhe_sensor_record *sensors, const mhe_sample *sample) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        mhe_count_up(&sensors[i].samples_since_reading);
+        mhe_count_up(&sensors[i].samples_since_first_outlier);
+        if (!isnan(sample->y[i])) mhe_test_reading(sensors, sample, i, 0);
+    }
+}
+
+/* Under Huber's loss one outlier is expected, unless no reading has followed it for a whole window. */
+int mhe_innovation_doubts(const mhe_sensor_record *sensors) {
+    int doubts = 0;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        const mhe_sensor_record *sensor = &sensors[i];
+        const int is_excused =
+            MHE_HAS_HUBER && mhe_outliers_in_a_row(sensor) <= 1 && sensor->samples_since_reading <= MHE_SPAN;
+        if (mhe_abs(sensor->latest) > MHE_UNEXPECTED_INNOVATION && !is_excused) doubts |= MHE_DOUBT_UNEXPECTED;
+        const mhe_real variance_of_sum = sensor->independent_variance + sensor->correlated_std * sensor->correlated_std;
+        if (sensor->fading_sum * sensor->fading_sum > MHE_BIAS_LIMIT * MHE_BIAS_LIMIT * variance_of_sum)
+            doubts |= MHE_DOUBT_BIASED;
+    }
+    return doubts;
+}
+
+int mhe_stepped_output(const mhe_sensor_record *sensors, const mhe_sample *sample) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        const int are_enough = mhe_outliers_in_a_row(&sensors[i]) >= MHE_LASTING_STEP_READINGS;
+        const int have_lasted = sensors[i].samples_since_first_outlier >= MHE_SPAN;
+        if (are_enough && have_lasted && !isnan(sample->y[i])) return i;
+    }
+    return -1;
+}
+
+int mhe_has_drop_out(const mhe_sensor_record *sensors) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
+        if (sensors[i].samples_since_reading > MHE_SPAN + MHE_STRIDE) return 1;
+    return 0;
+}
+
+int mhe_has_been_far_off(const mhe_sensor_record *sensors) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
+        if (sensors[i].far_in_a_row >= MHE_HORIZON) return 1;
+    return 0;
+}
+
+void mhe_innovations_after_solve(mhe_sensor_record *sensors) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) sensors[i].far_in_a_row = 0;
+}
+
+void mhe_innovations_start_afresh(mhe_sensor_record *sensors) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
+        sensors[i] = (mhe_sensor_record){.samples_since_reading = sensors[i].samples_since_reading};
+}

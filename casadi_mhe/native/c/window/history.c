@@ -1,0 +1,76 @@
+/* The recent raw samples, and the filters of Algorithm 2 that run on their readings. */
+#include "window.h"
+
+static void mhe_filter_readings(const mhe_sample *sample, mhe_real *next_state, mhe_real *target) {
+    memcpy(target, sample->y, sizeof sample->y);
+    if (MHE_N_FILTER_STATES == 0) return;
+    mhe_real present[MHE_N_OUTPUTS];
+    mhe_presence(sample, present);
+    mhe_model_filter(sample->filter_state, sample->y, present, &sample->interval, next_state, target + MHE_N_OUTPUTS);
+    for (int c = MHE_N_OUTPUTS; c < MHE_N_CHANNELS; ++c)
+        if (isnan(sample->y[mhe_shape.channel_output[c]])) target[c] = NAN;
+}
+
+void mhe_sample_targets(const mhe_sample *sample, mhe_real *target) {
+    mhe_real unused[MHE_ROOM(MHE_N_FILTER_STATES)];
+    mhe_filter_readings(sample, unused, target);
+}
+
+/* Pass the sample through the filters. If that is not finite they start afresh, and it returns 0. */
+static int mhe_advance_filters(mhe_state *s, mhe_sample *sample) {
+    mhe_history *history = &s->history;
+    mhe_real unused[MHE_N_CHANNELS];
+    memcpy(sample->filter_state, history->filter_state, sizeof history->filter_state);
+    mhe_filter_readings(sample, history->filter_state, unused);
+    if (mhe_all_finite(history->filter_state, MHE_N_FILTER_STATES)) return 1;
+    memcpy(history->filter_state, s->settings.filter_start, sizeof history->filter_state);
+    return 0;
+}
+
+/* How many equal steps of about dt cross the time between two samples. */
+static int32_t mhe_count_pieces(double interval, double dt) {
+    const double steps = interval / dt;
+    const double pieces = MHE_DISCRETE ? floor(steps + 0.5) : ceil(steps - (double)MHE_PIECE_STRETCH);
+    return pieces < 1 ? 1 : (int32_t)pieces;
+}
+
+int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real *y, const mhe_real *std) {
+    const double dt = s->settings.dt;
+    const mhe_sample *before = s->history.newest < 0 ? NULL : mhe_newest_sample(s);
+    double interval = before ? t - s->latest : dt;
+    if (fabs(interval - dt) <= 4 * DBL_EPSILON * fabs(t)) interval = dt; /* only t's rounding differs */
+
+    s->latest = t;
+    s->history.newest = mhe_slot(s->history.newest, 1);
+    mhe_sample *sample = mhe_newest_sample(s);
+    sample->t = t;
+    sample->interval = (mhe_real)interval;
+    sample->pieces = mhe_count_pieces(interval, dt);
+    memcpy(sample->values, s->history.next_values, sizeof sample->values);
+    for (int i = 0; i < MHE_N_INPUTS; ++i) sample->signal[i] = u[i];
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        sample->y[i] = mhe_is_infinite_reading(y[i]) ? NAN : y[i];
+        sample->predicted[i] = NAN;
+        sample->predicted_variance[i] = NAN;
+        if (std && mhe_is_std(std[i])) sample->values[MHE_AT_STD + i] = std[i];
+    }
+    mhe_signal_fill(sample, before);
+    return mhe_advance_filters(s, sample);
+}
+
+int mhe_amend_sample(mhe_state *s, int age, const mhe_real *y) {
+    mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, age));
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        if (isnan(y[i])) continue;
+        sample->y[i] = y[i];
+        if (mhe_period(i) > 0) /* move the prediction into the turn of the new reading */
+            sample->predicted[i] = y[i] - mhe_wrapped(i, y[i] - sample->predicted[i]);
+    }
+    mhe_signal_take_readings(sample);
+
+    int are_finite = 1;
+    memcpy(s->history.filter_state, sample->filter_state, sizeof sample->filter_state);
+    for (int later = age; later >= 0; --later)
+        if (!mhe_advance_filters(s, mhe_sample_at(s, mhe_slot_of_age(s, later)))) are_finite = 0;
+    return are_finite;
+}

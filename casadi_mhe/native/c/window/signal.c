@@ -1,0 +1,40 @@
+/* A sample's signal is its inputs, and whatever else the model takes from it. core/dynamics/signals.py explains it.
+ * For most models none of this does anything. */
+#include "window.h"
+
+#define MHE_NO_READING (2 * MHE_OVERLOAD)
+
+const mhe_real *mhe_drive_at(mhe_drive *drive, const mhe_sample *from, const mhe_sample *to, mhe_real elapsed) {
+#if MHE_SPANS
+    for (int i = 0; i < MHE_N_SIGNALS; ++i) {
+        drive->entry[i] = from->signal[i];
+        drive->entry[MHE_N_SIGNALS + i] = to->signal[i];
+    }
+    drive->entry[2 * MHE_N_SIGNALS] = elapsed;
+    drive->entry[2 * MHE_N_SIGNALS + 1] = to->interval;
+    return drive->entry;
+#else
+    (void)drive, (void)to, (void)elapsed;
+    return from->signal;
+#endif
+}
+
+void mhe_signal_take_readings(mhe_sample *sample) {
+    if (!MHE_N_WRAPPED) return;
+    mhe_real *next = sample->signal + MHE_AT_READING;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
+        if (mhe_period(i) > 0) *next++ = isnan(sample->y[i]) ? MHE_NO_READING : sample->y[i];
+}
+
+void mhe_signal_fill(mhe_sample *sample, const mhe_sample *before) {
+    mhe_real *signal = sample->signal;
+    for (int i = 0; i < MHE_N_NOISY_INPUTS; ++i) signal[MHE_N_INPUTS + i] = sample->values[MHE_AT_INPUT_STD + i];
+    double rest = sample->t;
+    for (int i = MHE_AT_TIME; i < MHE_AT_READING; ++i) { /* in parts, which single precision can hold */
+        signal[i] = (mhe_real)rest;
+        rest -= (double)signal[i];
+    }
+    mhe_signal_take_readings(sample);
+    for (int i = 0; i < MHE_N_ALGEBRAICS; ++i)
+        signal[MHE_AT_START + i] = before ? before->signal[MHE_AT_START + i] : sample->values[MHE_AT_GUESS + i];
+}

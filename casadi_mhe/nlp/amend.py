@@ -1,0 +1,112 @@
+"""Late readings. The reading joins its sample in the history, and whatever followed from that sample is done again."""
+
+from __future__ import annotations
+
+import sys
+
+import numpy as np
+
+from ..core import tuning
+from ..core.engine import Refusal
+from ..core.status import Status
+from .algorithm import Algorithm
+from .state.current import keep_checkpoint
+
+
+def amend(algorithm: Algorithm, t: float, y: np.ndarray) -> Status | Refusal:
+    history = algorithm.history
+    number = _find_sample(algorithm, t)
+    if isinstance(number, Refusal):
+        return number
+    had_reading = history[number].has_reading
+    filters_are_finite = history.amend(number, y.tolist())
+    algorithm.monitor.innovations.take(history[number], y.tolist(), age=history.newest - number)
+
+    if not filters_are_finite:
+        status = Status.MODEL_NOT_FINITE
+    elif number <= algorithm.window.newest:
+        status = _solve_again(algorithm)
+    elif algorithm.plan.schedule.is_adaptive:
+        status = _decide_again(algorithm, number)
+    else:
+        status = Status.PROPAGATED
+
+    if not status.usable:
+        algorithm.give_up_window()
+    elif not had_reading:
+        algorithm.monitor.count_support(history[number])
+    return status
+
+
+def _find_sample(algorithm: Algorithm, t: float) -> int | Refusal:
+    history = algorithm.history
+    window = algorithm.window
+    if history.newest < 0:
+        return Refusal.NO_SUCH_SAMPLE
+    if not window.count:
+        return Refusal.TOO_OLD
+    oldest = int(window.number[0])
+    if oldest < history.oldest:  # after a long wait the history no longer holds the window's samples
+        oldest = max(window.newest + 1, history.oldest)
+    nearest = min(range(oldest, history.newest + 1), key=lambda number: abs(history[number].t - t))
+    tolerance = tuning.TIME_MATCH * algorithm.plan.settings.dt + 4 * sys.float_info.epsilon * abs(t)
+    if abs(history[nearest].t - t) <= tolerance:
+        return nearest
+    return Refusal.TOO_OLD if t < history[oldest].t else Refusal.NO_SUCH_SAMPLE
+
+
+def _solve_again(algorithm: Algorithm) -> Status:
+    """Solve the window with its new readings, and carry the result over the samples since its newest node."""
+    current = algorithm.current
+    window = algorithm.window
+    window.reread()
+    solution = algorithm.solver.solve(window)
+    if not solution.status.usable:
+        return solution.status
+    belief_before = current.belief
+    had_covariance = current.has_covariance
+    algorithm.adopt(solution)
+    for number in range(window.newest, algorithm.history.newest):
+        moved = algorithm.propagator.propagate(current.belief, number, number + 1, current.has_covariance)
+        if moved is None:
+            current.belief = belief_before
+            current.has_covariance = had_covariance
+            return Status.MODEL_NOT_FINITE
+        current.belief = moved
+        keep_checkpoint(current, algorithm.plan.schedule, number + 1)
+    return solution.status
+
+
+def _decide_again(algorithm: Algorithm, number: int) -> Status:
+    """The adaptive policy passed over a sample before it had its reading. Go back, and decide again from there."""
+    schedule = algorithm.plan.schedule
+    current = algorithm.current
+    history = algorithm.history
+    waited = number - algorithm.window.newest
+    checkpoints = [item for item in current.checkpoints if item.number <= number]
+    needs_old_nodes = waited < schedule.max_gap or waited <= schedule.span
+    can_go_back = checkpoints and not (algorithm.window.is_retired and needs_old_nodes)
+    if waited < schedule.stride or not can_go_back or not algorithm.policy.is_informative(history[number]):
+        return Status.PROPAGATED
+
+    later = [history.samples.pop() for _ in range(history.newest - number)]
+    history.newest = number
+    current.checkpoints = checkpoints
+    start = checkpoints[0]
+    moved = algorithm.propagator.propagate(start.belief, start.number, number, current.has_covariance)
+    current.belief = moved or start.belief
+    (row,) = algorithm.writer.blank_rows(1)
+    status = algorithm.estimate(row)
+
+    last = status
+    for sample in reversed(later):
+        history.samples.append(sample)
+        history.newest += 1
+        is_predicted = algorithm.predictor.predict_estimate(current, is_repeat=True) is None
+        if not last.usable:  # after a failure, only the prediction goes on
+            continue
+        if is_predicted and algorithm.predictor.predict_readings(current):
+            last = algorithm.estimate(row)
+        else:
+            last = Status.MODEL_NOT_FINITE
+    return status if last.usable else last

@@ -1,0 +1,130 @@
+"""Tests every reading against its prediction, sensor by sensor.
+
+If the model and the noise are right, the normalised innovation is standard normal (Mehra and Peschon 1971):
+
+    e = (y - h(x)) / sqrt(H P H' + R)
+
+UNEXPECTED is the test of one reading, |e| > UNEXPECTED_INNOVATION.
+
+BIASED is the test of the mean, on a fading sum as in an EWMA chart (Roberts 1959):
+
+    s = f s + clip(e),    |s| > BIAS_LIMIT sqrt(v + c^2)
+
+The innovations are independent only if every reading goes into a Kalman update, and then v = f^2 v + 1 and c = 0.
+With a stride, the adaptive policy or no prior, successive ones share the error of the estimate. We then take its share
+of the variance, a = H P H' / (H P H' + R), as fully correlated:  v = f^2 v + 1 - a  and  c = f c + sqrt(a).
+That bound is our own. Without it, a healthy sensor would look biased while the adaptive policy waits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from ...core import tuning
+from ...core.doubt import Doubt
+from ...core.plan.schedule import Schedule
+from ..state.parts import Innovations, SensorRecord
+from ..window.history import Sample
+
+
+class InnovationTests:
+    def __init__(self, state: Innovations, schedule: Schedule, has_prior: bool, expects_outliers: bool) -> None:
+        self._state = state
+        self._schedule = schedule
+        self._expects_outliers = expects_outliers
+        self._are_independent = has_prior and schedule.stride == 1 and not schedule.is_adaptive
+        self._fading = 1 - 1 / (tuning.BIAS_MEMORY * max(schedule.horizon, tuning.SHORTEST_BIAS_WINDOW))
+
+    def take_newest(self, sample: Sample) -> None:
+        """A sample has passed."""
+        self._state.sensors = [
+            sensor._replace(
+                samples_since_reading=sensor.samples_since_reading + 1,
+                samples_since_first_outlier=sensor.samples_since_first_outlier + 1,
+            )
+            for sensor in self._state.sensors
+        ]
+        self.take(sample, sample.y, age=0)
+
+    def take(self, sample: Sample, new: Sequence[float], age: int) -> None:
+        """`new` is not NaN for each reading that the sample, `age` samples ago, has just been given."""
+        sensors = self._state.sensors.copy()
+        for output, reading in enumerate(new):
+            if not math.isnan(reading):
+                sensors[output] = self._after_reading(sensors[output], sample, output, age)
+        self._state.sensors = sensors
+
+    def _after_reading(self, sensor: SensorRecord, sample: Sample, output: int, age: int) -> SensorRecord:
+        sensor_std = float(sample.values.measurement_std[output])
+        innovation = sample.y[output] - sample.predicted[output]
+        variance = sample.predicted_variance[output] + sensor_std**2
+        normalised = innovation / math.sqrt(variance)
+
+        samples_since_reading = min(age, sensor.samples_since_reading)
+        is_far = abs(innovation) > tuning.FAR_INNOVATION * sensor_std
+        far_in_a_row = sensor.far_in_a_row + 1 if is_far else 0
+        if math.isnan(normalised):  # there was no covariance
+            return sensor._replace(latest=0.0, samples_since_reading=samples_since_reading, far_in_a_row=far_in_a_row)
+
+        side = 0
+        if abs(normalised) > tuning.FAR_INNOVATION:
+            side = 1 if normalised > 0 else -1
+        continues_run = side * sensor.outliers_in_a_row > 0
+        clipped = max(min(normalised, tuning.FAR_INNOVATION), -tuning.FAR_INNOVATION)
+        shared = 0.0 if self._are_independent else sample.predicted_variance[output] / variance
+        fading = self._fading
+        return SensorRecord(
+            latest=normalised,
+            fading_sum=fading * sensor.fading_sum + clipped,
+            independent_variance=fading**2 * sensor.independent_variance + 1 - shared,
+            correlated_std=fading * sensor.correlated_std + math.sqrt(shared),
+            outliers_in_a_row=sensor.outliers_in_a_row + side if continues_run else side,
+            samples_since_first_outlier=sensor.samples_since_first_outlier if continues_run else 0,
+            samples_since_reading=samples_since_reading,
+            far_in_a_row=far_in_a_row,
+        )
+
+    def doubts(self) -> int:
+        """Under Huber's loss one outlier is expected, unless no reading has followed it for a whole window."""
+        doubts = 0
+        for sensor in self._state.sensors:
+            is_excused = (
+                self._expects_outliers
+                and abs(sensor.outliers_in_a_row) <= 1
+                and sensor.samples_since_reading <= self._schedule.span
+            )
+            if abs(sensor.latest) > tuning.UNEXPECTED_INNOVATION and not is_excused:
+                doubts |= int(Doubt.UNEXPECTED)
+            variance_of_sum = sensor.independent_variance + sensor.correlated_std**2
+            if sensor.fading_sum**2 > tuning.BIAS_LIMIT**2 * variance_of_sum:
+                doubts |= int(Doubt.BIASED)
+        return doubts
+
+    def stepped_output(self, sample: Sample) -> int | None:
+        """An output of this sample whose outliers have lasted so long that they are a step."""
+        for output, sensor in enumerate(self._state.sensors):
+            are_enough = abs(sensor.outliers_in_a_row) >= tuning.LASTING_STEP_READINGS
+            have_lasted = sensor.samples_since_first_outlier >= self._schedule.span
+            if are_enough and have_lasted and not math.isnan(sample.y[output]):
+                return output
+        return None
+
+    def has_drop_out(self) -> bool:
+        """Whether some sensor has had no reading for longer than the window spans."""
+        longest = self._schedule.span + self._schedule.stride
+        return any(sensor.samples_since_reading > longest for sensor in self._state.sensors)
+
+    def has_been_far_off(self) -> bool:
+        """Whether a sensor has been far off for as many readings as a window holds, however wide the error bars."""
+        return any(sensor.far_in_a_row >= self._schedule.horizon for sensor in self._state.sensors)
+
+    def after_solve(self) -> None:
+        self._state.sensors = [
+            sensor._replace(far_in_a_row=0) if sensor.far_in_a_row else sensor for sensor in self._state.sensors
+        ]
+
+    def start_afresh(self) -> None:
+        self._state.sensors = [
+            SensorRecord(samples_since_reading=sensor.samples_since_reading) for sensor in self._state.sensors
+        ]

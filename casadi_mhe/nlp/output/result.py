@@ -1,0 +1,72 @@
+"""Fills in the rows of results that the caller gets."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.doubt import Doubt
+from ...core.plan import Plan
+from ...core.results import Column, Layout
+from ...core.status import CovarianceKind, Status
+from ...support.buffered import Buffered
+from ..monitor.doubts import Monitor
+from ..state.parts import LastSolve
+from ..window.history import Sample
+from ..window.propagation import Belief
+
+_COUNTED = np.array([Column.SOLVED, Column.ITERATIONS, Column.RESTARTED, Column.SOLVE_TIME, Column.STEP_TIME])
+
+
+class ResultWriter:
+    def __init__(self, plan: Plan, layout: Layout, last_solve: LastSolve, monitor: Monitor) -> None:
+        self._plan = plan
+        self.layout = layout
+        self._last_solve = last_solve
+        self._monitor = monitor
+        self._derived = Buffered(plan.functions.derived_kernel) if plan.sizes.derived else None
+
+    def blank_rows(self, count: int) -> np.ndarray:
+        """As for samples at which nothing was predicted or solved."""
+        rows = np.full((count, self.layout.width), np.nan)
+        rows[:, _COUNTED] = 0
+        return rows
+
+    def write_prediction(self, row: np.ndarray, sample: Sample) -> None:
+        row[self.layout.predicted] = sample.predicted
+        row[self.layout.predicted_std] = np.sqrt(sample.predicted_variance + sample.values.measurement_std**2)
+
+    def write_estimate(self, row: np.ndarray, t: float, status: Status, belief: Belief, has_covariance: bool) -> None:
+        named = self._plan.sizes.named
+        row[Column.T] = t
+        row[Column.STATUS] = status
+        row[self.layout.x] = belief.mean[:named]
+        row[Column.MISFIT] = self._last_solve.misfit if status.usable else math.inf
+        row[Column.DOUBT] = self._monitor.doubts(has_covariance) if status.usable else Doubt.UNUSABLE
+        row[Column.COVARIANCE_KIND] = self._plan.noise.covariance_kind if has_covariance else CovarianceKind.NONE
+        if has_covariance:
+            covariance = belief.root[:named] @ belief.root[:named].T
+            row[self.layout.covariance] = (covariance + covariance.T).ravel() / 2
+
+    def write_derived(self, row: np.ndarray, sample: Sample, belief: Belief, has_covariance: bool) -> Sample:
+        """Returns the sample, with the algebraic states going on from these."""
+        if not self._derived:
+            return sample
+        derived = self.derive(sample, belief, has_covariance)
+        row[self.layout.derived.start :] = derived
+        algebraics = derived[: len(self._plan.model.algebraics)].tolist()
+        if not all(map(math.isfinite, algebraics)):
+            return sample
+        return replace(sample, signal=self._plan.signals.replaced(sample.signal, "starts", algebraics))
+
+    def derive(self, sample: Sample, belief: Belief, has_covariance: bool) -> np.ndarray:
+        """The algebraic states and derived quantities g(x), and then their std sqrt(G P G')."""
+        if not self._derived:
+            return np.zeros(0)
+        values, gradients = self._derived(belief.mean, sample.signal, self._plan.functions.known(sample.values))
+        std = np.full(len(values), np.nan)
+        if has_covariance:
+            std = np.linalg.norm(gradients.reshape(len(values), -1) @ belief.root, axis=1)
+        return np.concatenate([values, std])

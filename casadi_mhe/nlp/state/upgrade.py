@@ -1,0 +1,58 @@
+"""Brings the NLP engine's state from an earlier format of the saved file up to today's. saving.py has the keys."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from ...core.plan import Plan
+from ...core.saved_file import doubts_of_version_2, whitened_sums_of_version_1
+
+
+def upgraded(plan: Plan, state: Mapping[str, Any], at_start: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`at_start` has what a new estimator would save. Versions 3 and 4 are the same for this engine."""
+    if "values" not in state:
+        state = _from_version_1(plan, state)
+    if "channels" not in state:
+        state = _from_version_2(plan, {**at_start, **state})
+    return state
+
+
+def _from_version_1(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
+    """Every sample had the settings' values."""
+    values = plan.values.vector
+    known = plan.known.tolist()
+    filters_known = known if plan.sizes.filter_states else []
+    end_of_piece = [*known, *filters_known, *plan.noise.process_std]
+    times = {state["newest"] - age: sample["t"] for age, sample in enumerate(reversed(state["samples"]))}
+    nodes = state["nodes"] | {
+        "reading": [[*reading, *known] for reading in state["nodes"]["reading"]],
+        "t": [times.get(number, math.nan) for number in state["nodes"]["number"]],
+        "bounds": plan.values.bounds,
+        "fitted": 0.0,
+    }
+    return {
+        **state,
+        **whitened_sums_of_version_1(plan, state),
+        "values": values,
+        "samples": [sample | {"values": values} for sample in state["samples"]],
+        "nodes": nodes,
+        "paths": [[[*piece, *end_of_piece] for piece in path] for path in state["paths"]],
+        "status": 0,
+        "retired": False,
+    }
+
+
+def _from_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
+    """The innovation tests start afresh, and the nodes' first estimates are lost, so their latest stand in."""
+    unknown = [math.nan] * plan.sizes.outputs
+    nodes = state["nodes"]
+    return {
+        **state,
+        **doubts_of_version_2(plan, state),
+        "samples": [sample | {"predicted": unknown, "variance": unknown} for sample in state["samples"]],
+        "nodes": nodes | {"expected": nodes["z"], "first": nodes["z"]},
+        "std": None,
+        "kept": 0,
+    }

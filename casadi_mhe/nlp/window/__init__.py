@@ -1,0 +1,1 @@
+"""Samples, nodes, and the model between them."""

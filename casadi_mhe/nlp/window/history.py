@@ -1,0 +1,127 @@
+"""The recent raw samples, and the filters of Algorithm 2 that run on their readings."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.dynamics.signals import wrapped
+from ...core.plan import Plan
+from ...core.plan.schedule import count_pieces
+from ...core.values import Values
+from ...support.buffered import Buffered
+
+
+@dataclass(slots=True, kw_only=True)
+class Sample:
+    """It is replaced, not changed, once it is in the history, so that a step can be undone."""
+
+    t: float
+    interval: float  # since the sample before
+    pieces: int  # equal steps of about dt that cross the interval
+    signal: list[float]  # the inputs, and whatever else the model takes: see core/dynamics/signals.py
+    y: list[float]  # NaN for a missing reading
+    filter_state: list[float]  # of the filter on the readings, before this sample
+    target: list[float]  # the readings, then the filtered readings
+    values: Values  # for this sample, and the interval that leads to it
+    predicted: list[float]  # the outputs before its readings; NaN if there was no prediction
+    predicted_variance: list[float]  # without the sensors' own
+
+    @classmethod
+    def of(cls, t: float, interval: float, pieces: int, signal: list[float], y: list[float], values: Values) -> Sample:
+        """One that has not been filtered or predicted yet."""
+        unknown = [math.nan] * len(y)
+        return cls(
+            t=t,
+            interval=interval,
+            pieces=pieces,
+            signal=signal,
+            y=y,
+            filter_state=[],
+            target=y,
+            values=values,
+            predicted=unknown,
+            predicted_variance=unknown,
+        )
+
+    @property
+    def present(self) -> list[float]:
+        """1 for each output that was read, as the model's functions take it."""
+        return [0.0 if math.isnan(reading) else 1.0 for reading in self.y]
+
+    @property
+    def has_reading(self) -> bool:
+        return not all(map(math.isnan, self.y))
+
+
+class SampleHistory:
+    """Samples are numbered from the first ever, and only the latest `plan.schedule.history` are kept."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._filter = Buffered(plan.functions.filter)
+        self.samples: deque[Sample] = deque(maxlen=plan.schedule.history)
+        self.newest = -1
+        self.filter_state: list[float] = plan.functions.filter_start.tolist()
+        self.next_values = plan.values
+
+    def __getitem__(self, number: int) -> Sample:
+        return self.samples[number - self.newest - 1]
+
+    def __setitem__(self, number: int, sample: Sample) -> None:
+        self.samples[number - self.newest - 1] = sample
+
+    @property
+    def oldest(self) -> int:
+        return self.newest + 1 - len(self.samples)
+
+    def record(self, t: float, u: Sequence[float], y: list[float], std: Sequence[float] | None) -> bool:
+        """Returns whether the filters stayed finite."""
+        dt = self._plan.settings.dt
+        before = self.samples[-1] if self.samples else None
+        interval = t - before.t if before else dt
+        if abs(interval - dt) <= 4 * sys.float_info.epsilon * abs(t):  # only t's rounding differs
+            interval = dt
+        pieces = count_pieces(interval, dt, self._plan.model.discrete)
+        values = self.next_values.with_std(std)
+        signal = self._plan.signals.of(u, t, y, values, before.signal if before else None)
+        self.samples.append(Sample.of(t, interval, pieces, signal, y, values))
+        self.newest += 1
+        return self._advance_filters(self.samples[-1])
+
+    def amend(self, number: int, y: Sequence[float]) -> bool:
+        """Give a sample those readings of y that are not NaN. Returns whether the filters stayed finite."""
+        for later in range(number, self.newest + 1):
+            self[later] = replace(self[later])
+        sample = self[number]
+        sample.y = [old if math.isnan(new) else float(new) for old, new in zip(sample.y, y, strict=True)]
+        signals = self._plan.signals
+        if signals.wrapped:  # move the prediction into the turn of the new reading
+            sample.signal = signals.replaced(sample.signal, "readings", signals.readings(sample.y))
+            errors = np.subtract(sample.y, sample.predicted)
+            whole_turns = np.nan_to_num(errors - wrapped(errors, signals.periods))
+            sample.predicted = (sample.predicted + whole_turns).tolist()
+        self.filter_state = sample.filter_state
+        are_finite = [self._advance_filters(self[later]) for later in range(number, self.newest + 1)]
+        return all(are_finite)
+
+    def _advance_filters(self, sample: Sample) -> bool:
+        """Pass the sample through the filters. If that is not finite they start afresh, and it returns False."""
+        sample.filter_state = self.filter_state
+        sample.target = sample.y
+        if not self.filter_state:
+            return True
+        state, filtered = self._filter(sample.filter_state, sample.y, sample.present, sample.interval)
+        filtered_outputs = self._plan.noise.channel_output[len(sample.y) :]
+        is_missing = np.isnan(sample.y)[filtered_outputs]
+        sample.target = sample.y + np.where(is_missing, np.nan, filtered).tolist()
+        if not np.isfinite(state).all():
+            self.filter_state = self._plan.functions.filter_start.tolist()
+            return False
+        self.filter_state = state.tolist()
+        return True

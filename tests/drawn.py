@@ -1,0 +1,151 @@
+"""Small estimation problems and ragged streams of calls, drawn from a seed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casadi_mhe import (
+    AdaptiveSampling,
+    DirtyDerivative,
+    Estimator,
+    Huber,
+    InputError,
+    Model,
+    Multistart,
+    Problem,
+    Radau,
+    Scenario,
+    Settings,
+    simulate,
+)
+
+DT = 0.1
+SAMPLES = 70
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call of a method of `Estimator`."""
+
+    method: str
+    arguments: dict
+
+
+@dataclass(frozen=True)
+class Case:
+    model: Model
+    settings: Settings
+    calls: list
+
+    def play(self, solver):
+        """What each call returned. A refused one gives its error's message."""
+        estimator = Estimator(self.model, replace(self.settings, solver=solver))
+        return [outcome(estimator, call) for call in self.calls]
+
+
+def outcome(estimator, call):
+    try:
+        return getattr(estimator, call.method)(**call.arguments)
+    except InputError as error:
+        return str(error)
+
+
+def draw_case(seed):
+    rng = np.random.default_rng(seed)
+    model = draw_model(rng)
+    settings = draw_settings(rng, model)
+    return Case(model, settings, draw_calls(rng, model, settings))
+
+
+def draw_model(rng):
+    """A stable chain x' = A x + b u + c sin(x), whose first state decays at the rate k. Its last state is measured."""
+    size = int(rng.integers(1, 4))
+    states = [f"x{index}" for index in range(size)]
+    coupling = np.diag(rng.uniform(1, 3, size - 1), -1) - np.diag(rng.uniform(0.5, 2, size))
+    coupling[0, 0] = 0
+    curvature = rng.choice([0, 0.3])
+    is_discrete = bool(rng.random() < 0.25)
+    has_second_sensor = rng.random() < 0.5
+
+    def dynamics(x, u, p):
+        state = np.array([*x])
+        rates = coupling @ state + curvature * np.sin(state[::-1])
+        rates[0] += u.u - p.k * state[0]
+        return state + DT * rates if is_discrete else rates
+
+    def outputs(x, u, p):
+        second = {"z": x[0] + 0.1 * curvature * x[0] ** 3} if has_second_sensor else {}
+        return {"y": x[size - 1], **second}
+
+    derived = (lambda x, u, p: {"total": sum(x)}) if rng.random() < 0.3 else None
+    return Model(
+        states=states,
+        inputs=["u"],
+        parameters={"k": 1.5},
+        dynamics=dynamics,
+        outputs=outputs,
+        derived=derived,
+        discrete=is_discrete,
+    )
+
+
+def draw_settings(rng, model):
+    """Each option is on with the given chance."""
+    options = [
+        (0.4, {"estimate": ["k"]}),
+        (0.8, {"process_std": 0.02}),
+        (0.3, {"stride": int(rng.integers(2, 4))}),
+        (0.3, {"bounds": {"x0": (-0.6, 0.6)}}),
+        (0.2, {"filters": [DirtyDerivative(0.3, outputs=["y"])]}),
+        (0.3, {"sampling": AdaptiveSampling(max_gap=int(rng.integers(4, 9)))}),
+        (0.25, {"loss": Huber(2.0)}),
+        (0.2, {"input_std": 0.05}),
+    ]
+    if not model.discrete:
+        options += [
+            (0.2, {"substeps": 2}),
+            (0.1, {"integrator": Radau()}),
+            (0.3, {"input_hold": str(rng.choice(["before", "linear"]))}),
+        ]
+    if rng.random() < 0.8:
+        fields = {"prior_std": 0.4, "horizon": rng.integers(1, 6)}
+        options.append((0.4, {"recovery": Multistart(2, patience=2)}))
+    else:  # the window alone must determine the state
+        fields = {"horizon": rng.integers(8, 11)}
+    for chance, option in options:
+        if rng.random() < chance:
+            fields |= option
+    return Settings(dt=DT, measurement_std=0.03, **fields)
+
+
+def draw_calls(rng, model, settings):
+    """Samples with gaps, missing and late readings, outliers and an offset; and the other calls in between."""
+    scenario = Scenario(
+        duration=DT * SAMPLES,
+        initial=dict.fromkeys(model.states, 0.2),
+        parameters={"k": 1.3} if settings.estimate else {},
+        inputs={"u": lambda t: np.sin(1.7 * t)},
+        process_std=settings.process_std,
+    )
+    log = simulate(Problem(model, settings, scenario=scenario), int(rng.integers(1000)))
+    y = log.y + 0.3 * (rng.random(log.y.shape) < 0.02)
+    y[45:53, 0] += rng.choice([0, 0.4])
+    y[rng.random(y.shape) < 0.1] = np.nan
+    y[rng.random(y.shape) < 0.01] = np.inf
+    if rng.random() < 0.3:
+        y[20:35, 0] = np.nan
+    delays = rng.choice([0, 1, 3, 8], len(log), p=[0.88, 0.05, 0.05, 0.02])
+    is_absent = rng.random(len(log)) < 0.05
+
+    calls = []
+    for k in np.flatnonzero(~is_absent):
+        punctual = np.full_like(y[k], np.nan) if delays[k] else y[k]
+        own_std = 0.06 if rng.random() < 0.05 else None
+        calls.append(Call("step", {"y": punctual, "u": log.u[k], "t": log.t[k], "std": own_std}))
+        for late in np.flatnonzero((np.arange(len(log)) + delays == k) & (delays > 0)):
+            calls.append(Call("amend", {"t": log.t[late], "y": y[late]}))
+        if rng.random() < 0.05:
+            calls += [Call("window", {}), Call("forecast", {"count": 3})]
+        if rng.random() < 0.02:
+            calls.append(Call("update", {"measurement_std": rng.uniform(0.03, 0.05)}))
+    return calls
