@@ -16,6 +16,7 @@ from .. import comparison, diagnosis, exporting, learning
 from ..comparison import outcome
 from ..comparison.grid import total_failure
 from ..estimator import Estimator
+from ..learning.fitting.result import FIGURES
 from ..learning.smoothing.running import essentials
 from ..learning.smoothing.smooth import smoothed
 from ..reporting import canvas, plots, report
@@ -29,7 +30,7 @@ from ..support.files import write_text
 from .loading import configured, log_of, prepare_output, problem_of, progress_bar
 
 INTERRUPTED = 130
-FIT_FILES = ("fitted.json", *(f"{log}{name}.png" for log in ("", "validation_") for name in learning.result.FIGURES))
+FIT_FILES = ("fitted.json", *(f"{log}{name}.png" for log in ("", "validation_") for name in FIGURES))
 GRID_FLAGS = (
     *("variant", "solver", "horizon", "stride", "max_iterations", "tolerance", "warm_start", "hessian"),
     *("min_richness", "min_residual", "max_gap"),

@@ -79,7 +79,7 @@ class ExtendedKalmanFilter:
             np.isfinite(rows[:, : layout.derived.start]).all(axis=1), Status.PROPAGATED, Status.MODEL_NOT_FINITE
         )
         rows[:, Column.COST : Column.MISFIT + 1] = rows[:, layout.predicted_std] = np.nan
-        rows[:, Column.DOUBT] = Doubt.UNUSABLE * (rows[:, Column.STATUS] != Status.PROPAGATED)
+        rows[:, Column.DOUBT] = np.where(rows[:, Column.STATUS] == Status.PROPAGATED, 0, Doubt.UNUSABLE)
         return History(layout, rows)
 
     def _predict(

@@ -54,7 +54,7 @@ class Row:
             error=median(lambda trial: trial.error),
             solves=median(lambda trial: trial.solves),
             iterations=median(lambda trial: trial.iterations),
-            failures=sum(trial.unusable + bool(trial.failure) for trial in trials),
+            failures=sum(trial.unusable + 1 if trial.failure else trial.unusable for trial in trials),
             setup_time=median(lambda trial: trial.setup_time),
             median_step_time=median(lambda trial: np.median(trial.step_times)),
             p99_step_time=median(lambda trial: np.percentile(trial.step_times, 99)),

@@ -42,8 +42,10 @@ class Clock:
             self.epoch = None  # of a first sample that was refused
         if t is None:
             now = self.following(latest)
+        elif type(t) is float:
+            now = t
         else:
-            now = t if type(t) is float else self.number(t, latest)
+            now = self.number(t, latest)
         if not 0 < now - latest <= limits.GAP_STEPS * self.dt:
             self.check(now, latest)
         if t is not None:

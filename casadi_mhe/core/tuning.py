@@ -286,7 +286,7 @@ TRUSTED_STEP = 0.25  # scales of a variable
 # Why: the change of the merit function would be mostly rounding.
 UNMEASURABLE_STEP = ByPrecision(3e-3, 1e-6)  # scales of a variable
 
-# Such a step is halved unless it is shorter than this share of the one before.
+# Such a step, or one of `smooth`, is halved unless it is shorter than this share of the one before.
 # Why: the iterates could otherwise go back and forth for ever.
 SLOW_CONTRACTION = 0.9  # no unit
 

@@ -18,7 +18,9 @@ from .robust import Huber, Multistart
 from .solvers import Ipopt, Solver
 
 Spread = Mapping[str, Any] | float | None
-SMALLEST_STD, LARGEST_STD = 1e-100, 1e100  # so that their squares and ratios stay in range
+# So that their squares and ratios stay in range.
+SMALLEST_STD = 1e-100
+LARGEST_STD = 1e100
 
 INPUT_HOLDS = ("after", "before", "linear")
 OPTIONS = {"sampling": AdaptiveSampling, "loss": Huber, "recovery": Multistart, "integrator": Radau}

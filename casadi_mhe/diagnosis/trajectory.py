@@ -17,7 +17,9 @@ from ..support.errors import InputError
 
 _LONG_ENOUGH = 3000  # samples of a run that later leaves the finite numbers, as an unstable plant does with no feedback
 _LONGEST_GAP = 100  # in dt; the rest of a gap in a log is left out
-_KEPT_SAMPLES, _KEPT_NUMBERS = 4096, 2**22  # of Jacobians, since the windows that are checked overlap
+# The cache of Jacobians, since the windows that are checked overlap.
+_KEPT_SAMPLES = 4096
+_KEPT_NUMBERS = 2**22
 
 
 class Trajectory:

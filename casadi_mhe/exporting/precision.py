@@ -43,9 +43,8 @@ def _differences(double: History, single: History) -> list[str]:
     for name, ours, exact, std in zip(double.names, single.x.T, double.x.T, double.std.T, strict=True):
         allowed = _NOTICEABLE * np.where(np.isnan(std), 1e-3 * np.ptp(exact), std)
         # No float holds a value that is known exactly, so a small share of its range is always allowed.
-        differs = fine & ~(
-            np.abs(ours - exact) <= np.maximum(allowed, 1e-6 * np.ptp(exact) + (std == 0) * 1e-6 * np.abs(exact))
-        )
+        rounding = 1e-6 * np.ptp(exact) + np.where(std == 0, 1e-6 * np.abs(exact), 0)
+        differs = fine & ~(np.abs(ours - exact) <= np.maximum(allowed, rounding))
         if differs.mean() > _TOLERATED:
             remarks.append(
                 f"In single precision {name} differs from double by up to {np.abs(ours - exact)[differs].max():.3g}, "

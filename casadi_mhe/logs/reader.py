@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..core.clock import LEEWAY
-from ..core.tuning import OVERLOAD, is_bad_std
+from ..core.samples import is_bad_std
+from ..core.tuning import OVERLOAD
 from ..definition import vectors
 from ..study.problem import Problem
 from ..study.recording import Log
@@ -70,9 +71,8 @@ def _signals(
     if not timed:
         order = np.arange(len(columns[needed[0]].rows))
         timelines[id(None)] = dt * order, order, len(order)
-        notes += [f"{source.label} has no times, so its rows were taken to be dt = {dt:g} apart"] * (
-            options.time != "none"
-        )
+        if options.time != "none":
+            notes.append(f"{source.label} has no times, so its rows were taken to be dt = {dt:g} apart")
 
     signals = {}
     for name, column in columns.items():
@@ -144,7 +144,7 @@ def _merged(signals: Mapping[str, Signal], problem: Problem, options: Options, n
     notes += empty
     for signal in inputs:
         _check_input(signal, options)
-    t = merging.sample_times(outputs + inputs * (not model.discrete), dt)
+    t = merging.sample_times(outputs if model.discrete else outputs + inputs, dt)
     y = np.column_stack([merging.readings(signal, t, dt) for signal in outputs])
     u = np.column_stack(
         [np.empty((len(t), 0)), *(merging.inputs(signal, t, dt, settings.input_hold) for signal in inputs)]
@@ -153,9 +153,8 @@ def _merged(signals: Mapping[str, Signal], problem: Problem, options: Options, n
     for index, name in enumerate(model.output_names):
         if std is not None and (noise := signals.get(STD + name)):
             std[:, index] = merging.readings(_noise(noise, merging.readings(signals[name], noise.t, dt)), t, dt)
-            notes += [f"{noise.column.where(0)}: the column is empty, so {name} has its usual noise"] * bool(
-                np.isnan(noise.values).all()
-            )
+            if np.isnan(noise.values).all():
+                notes.append(f"{noise.column.where(0)}: the column is empty, so {name} has its usual noise")
     scored = (name for name in signals if not name.startswith(STD) and name not in (*model.output_names, *model.inputs))
     truth = {name: merging.readings(signals[name], t, dt) for name in scored}
 

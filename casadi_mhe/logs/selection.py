@@ -24,7 +24,7 @@ def assign(
         if name in names and name not in chosen and matches(source, label):
             chosen[name] = find(source, label, _flag(name), name)
     timed = [] if options.time in (None, "none") else matches(source, options.time or "")
-    for looseness in range((LOOSEST + 1) * source.has_names):  # closer matches choose first
+    for looseness in range(LOOSEST + 1 if source.has_names else 0):  # closer matches choose first
         for name in (name for name in names if name not in chosen):
             taken = {*chosen.values(), *timed}
             level, found = candidates(name, ["" if index in taken else text for index, text in enumerate(source.names)])
@@ -50,12 +50,7 @@ def clock_of(source: Source, group: str, taken: Collection[int], options: Option
         )
     names = [text if source.groups[i] == group and i not in taken else "" for i, text in enumerate(source.names)]
     tried = [(candidates(label, names), label) for label in TIME_NAMES if source.has_names]
-    # T is more often a temperature, and a date more often half of the time.
-    ranked = [
-        (LOOSEST + (label == "t") + 1 if label == "date" or (label == "t" and level > 1) else level, label, found)
-        for (level, found), label in tried
-        if found
-    ]
+    ranked = [(_time_rank(label, level), label, found) for (level, found), label in tried if found]
     if ranked:
         _, label, found = min(ranked, key=lambda item: item[0])
         is_plain = source.names[found[0]].removeprefix(f"{group}.").casefold() in map(str.casefold, TIME_NAMES)
@@ -78,10 +73,19 @@ def find(source: Source, label: Label, flag: str, meaning: str) -> int:
     return _only(source, label, matches(source, label), flag, meaning)
 
 
+def _time_rank(label: str, looseness: int) -> int:
+    """The lowest is taken for the time. A date is more often half of the time, and T more often a temperature."""
+    if label == "date":
+        return LOOSEST + 1
+    if label == "t" and looseness > 1:
+        return LOOSEST + 2
+    return looseness
+
+
 def matches(source: Source, label: Label) -> list[int]:
     """A number is a position. So is a number in text, unless it is exactly a column's name."""
     if isinstance(label, int) or (label.isascii() and label.isdigit() and label not in source.names):
-        return [int(label) - 1] * (0 < int(label) <= len(source.names))
+        return [int(label) - 1] if 0 < int(label) <= len(source.names) else []
     return candidates(label, source.names)[1]
 
 

@@ -115,7 +115,8 @@ def _wrapper(name: str, function: ca.Function, converts: bool) -> str:
     """One that `converts` takes and returns floats. A sparse second result is made dense."""
     inputs = {f"in{index}": function.nnz_in(index) for index in range(function.n_in())}
     outputs = {f"out{index}": function.nnz_out(index) for index in range(function.n_out())}
-    real, copy = ("float", "_copy") if converts else ("casadi_real", "")
+    real = "float" if converts else "casadi_real"
+    copy = "_copy" if converts else ""
     parameters = [f"const {real} *{item}" for item in inputs] + [f"{real} *{item}" for item in outputs]
     # Without calls to other functions the kernel keeps its work in local variables.
     calls = bool(function.find_functions())
@@ -123,8 +124,10 @@ def _wrapper(name: str, function: ca.Function, converts: bool) -> str:
     scatters = function.n_out() == 2 and not function.sparsity_out(1).is_dense()
     if converts:
         template = "converting_wrapper.c.in"
+    elif scatters:
+        template = "scattering_wrapper.c.in"
     else:
-        template = "scattering_wrapper.c.in" if scatters else "wrapper.c.in"
+        template = "wrapper.c.in"
     return ctext.template(
         __package__,
         template,

@@ -22,7 +22,7 @@ PATIENCE = 0.5  # seconds of interpreting, spent or in sight, before it compiles
 
 
 class Looped:
-    """The function is (carried, row, guide, shared) -> (carried, result), all dense vectors."""
+    """The function is (carried, row, points, shared) -> (carried, result), all dense vectors."""
 
     def __init__(self, function: ca.Function) -> None:
         self._function = function
@@ -32,7 +32,7 @@ class Looped:
         self._has_tried = False
         self._compiled: Any = None
 
-    def __call__(self, carried: np.ndarray, rows: np.ndarray, guides: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    def __call__(self, carried: np.ndarray, rows: np.ndarray, points: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """A result for each row. `carried` is updated in place."""
         results = np.empty((len(rows), self.width))
         done = 0
@@ -42,7 +42,7 @@ class Looped:
             block = self._blocks[size]
             part = slice(done, done + size)
             tables = (
-                table[part].reshape(to.shape) for table, to in zip((rows, guides), block.inputs[1:], strict=False)
+                table[part].reshape(to.shape) for table, to in zip((rows, points), block.inputs[1:], strict=False)
             )
             states, result = block(carried, *tables, shared)
             carried[:] = states.reshape(size, len(carried))[-1]
@@ -53,7 +53,7 @@ class Looped:
             if not self._has_tried and self._spent + took * (len(rows) - done) / _BLOCK / 4 > PATIENCE:
                 self._compile()
         if done < len(rows):
-            arrays = [np.ascontiguousarray(part, dtype=float) for part in (rows[done:], guides[done:], shared)]
+            arrays = [np.ascontiguousarray(part, dtype=float) for part in (rows[done:], points[done:], shared)]
             work = np.empty(self._function.sz_w() + 1), np.empty(self._function.sz_iw() + 1, np.int64)
             count = ctypes.c_longlong(len(rows) - done)
             self._compiled(*map(pointer, (carried, *arrays, results[done:])), count, *map(pointer, work))
@@ -70,7 +70,7 @@ class Looped:
                 __package__,
                 "loop.c.in",
                 function=generator.dump(),
-                **dict(zip(("n_carried", "n_row", "n_guide"), map(function.numel_in, range(3)), strict=True)),
+                **dict(zip(("n_carried", "n_row", "n_points"), map(function.numel_in, range(3)), strict=True)),
                 n_result=self.width,
                 n_arguments=function.sz_arg(),
                 n_results=function.sz_res(),

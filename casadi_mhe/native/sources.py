@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
 
 import numpy as np
@@ -26,7 +26,7 @@ _PUBLIC_HEADERS = ("mhe.h", "mhe_types.h", "mhe_config.h")
 @functools.cache
 def shipped() -> Mapping[str, str]:
     """The hand-written files, by their path in `c/`."""
-    files = {}
+    files: dict[str, str] = {}
     for item in (resources.files(__package__) / "c").iterdir():
         inside = {f"{item.name}/{file.name}": file for file in item.iterdir()} if item.is_dir() else {item.name: item}
         files |= {path: file.read_text(encoding="utf-8") for path, file in inside.items() if path[-2:] in (".c", ".h")}
@@ -187,7 +187,7 @@ def _refuse_oversized(plan: Plan) -> None:
 
 def _refuse_out_of_range(plan: Plan) -> None:
     """Squares of these must fit in a float."""
-    groups = {
+    groups: dict[str, tuple[Iterable[str], Iterable[float], float]] = {
         "prior_std": (plan.names, plan.prior.std, 1e-15),
         "process_std": (plan.names, plan.noise.process_std, 1e-15),
         "measurement_std": (plan.model.output_names, plan.noise.output_std, 1e-15),

@@ -84,7 +84,7 @@ def verdict(parts: list[np.ndarray], expects_outliers: bool) -> Verdict:
         size=size,
         correlation=float(correlations[lag]),
         lag=lag + 1,
-        wild_share=float(is_wild.sum() / count) * (is_wild.sum() > 1),
+        wild_share=float(is_wild.sum() / count) if is_wild.sum() > 1 else 0.0,
         is_right_size=not abs(np.log(size or 1e-300)) > max(np.log(_WRONG_SIZE), 3.3 / np.sqrt(2 * count)),
         is_white=bool(is_chance or abs(correlations[lag]) < _NOTICEABLE),
     )

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 FILES = ("states.png", "fit.png", "solves.png", "error.png")
 _MOST_POINTS = 100_000
-_LONG, _DETAIL = 1500, 300  # samples: a log that gets a second column, and how much of it that shows
+_LONG = 1500  # samples: a longer log gets a second column
+_DETAIL = 300  # samples that the second column shows
 _WIDEST_RESIDUAL = 6.0  # std
 
 
@@ -173,7 +174,8 @@ def _residuals(pair: Any, history: History, errors: np.ndarray, std: np.ndarray)
     groups = (~in_doubt, ".", GREEN, "reading minus prediction"), (in_doubt, "x", VERMILION, "in doubt")
     for is_in, marker, colour, label in groups:
         if len(rows := np.flatnonzero(is_in)):
-            rows, size = rows[_whole(len(rows))], float(np.clip(80 / np.sqrt(len(rows)), 0.7, 3.5))
+            size = float(np.clip(80 / np.sqrt(len(rows)), 0.7, 3.5))
+            rows = rows[_whole(len(rows))]
             axis.plot(history.t[rows], scaled[rows], marker, color=colour, markersize=size, label=label)
     axis.set(ylim=(-_WIDEST_RESIDUAL, _WIDEST_RESIDUAL), ylabel="error over its spread")
     _mark_beyond(axis)

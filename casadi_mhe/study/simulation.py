@@ -71,7 +71,9 @@ def remedy_for(plan: Plan) -> str:
         return "check that the equations have a solution, and the guess of the algebraic states"
     if plan.integrator:
         return "check the model, or raise Radau's max_steps"
-    return "check the model" + ", or raise substeps. If it is stiff, set integrator=Radau()" * plan.functions.is_rk4
+    if plan.functions.is_rk4:
+        return "check the model, or raise substeps. If it is stiff, set integrator=Radau()"
+    return "check the model"
 
 
 def signals_of(model: Model, scenario: Scenario, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +98,7 @@ def play(
     """
     model = plan.model
     states = plan.sizes.states
-    (functions, values) = _true_stage(plan)
+    (functions, values) = _true_functions(plan)
     signals = functions.signals
     known = values.vector[: functions.n_known]
     (lower, upper) = values.bounds[:, :states]
@@ -107,7 +109,7 @@ def play(
     point = ca.vertcat(x, p)
     if plan.sizes.equalities:  # the noise that meets them is that of the states which have any
         spread = np.sqrt((disturbances**2).mean(axis=0))
-        sizes = np.append(spread + 1e-6 * (spread.max() or 1) * (spread == 0), np.zeros(len(model.parameters)))
+        sizes = np.append(np.where(spread == 0, 1e-6 * (spread.max() or 1), spread), np.zeros(len(model.parameters)))
         point += functions.constraints.correcting(plan.sizes.equalities, sizes if spread.any() else None)(
             point, now, known
         )
@@ -130,7 +132,7 @@ def play(
     return np.hstack(truth), y
 
 
-def _true_stage(plan: Plan) -> tuple[ModelFunctions, Values]:
+def _true_functions(plan: Plan) -> tuple[ModelFunctions, Values]:
     """One in which every parameter is an unknown, and inputs have no noise."""
     model = plan.model
     states = plan.sizes.states
@@ -145,10 +147,9 @@ def _true_stage(plan: Plan) -> tuple[ModelFunctions, Values]:
         noisy_inputs=(),
         n_noise=0,
     )
-    typical = [
-        *plan.scales.typical[:states],
-        *(abs(value) or 1 for value in model.parameters.values()),
-    ] * slots.has_numerics
+    typical = []
+    if slots.has_numerics:
+        typical = [*plan.scales.typical[:states], *(abs(value) or 1 for value in model.parameters.values())]
     vector = [*own.measurement_std, *compress(own.limits, kept), *[0] * len(slots.estimates), *own.constraint_limits]
     functions = ModelFunctions(model, slots, Signals(model, plan.settings.input_hold), plan.functions.is_implicit)
     return functions, Values(slots, [*vector, *own.numerics, *typical, *own.guess])

@@ -44,16 +44,19 @@ def over_rows(function: ca.Function, *tables: np.ndarray, carried: np.ndarray | 
     With `carried`, the first argument starts as that, and is then the first output of the row before.
     """
     count = len(tables[0])
-    first = int(carried is not None)
+    leading = [] if carried is None else [carried]
     size = max(2, min(count, _ROWS_AT_ONCE))
-    looped = Buffered(function.mapaccum(size) if first else function.map(size))
+    looped = Buffered(function.mapaccum(size) if leading else function.map(size))
     results = [np.empty((count, function.numel_out(index))) for index in range(function.n_out())]
     for start in range(0, count, size):
         rows = np.minimum(np.arange(start, start + size), count - 1)
-        parts = [table[rows].reshape(array.shape) for table, array in zip(tables, looped.inputs[first:], strict=True)]
-        for result, output in zip(results, looped(*[carried] * first, *parts), strict=True):
+        parts = [
+            table[rows].reshape(array.shape) for table, array in zip(tables, looped.inputs[len(leading) :], strict=True)
+        ]
+        for result, output in zip(results, looped(*leading, *parts), strict=True):
             result[start : start + size] = output.reshape(size, result.shape[1])[: count - start]
-        carried = results[0][rows[-1]]
+        if leading:
+            leading = [results[0][rows[-1]]]
     return results
 
 

@@ -135,7 +135,7 @@ class Constraints:
         for index, (margin, row) in enumerate(zip(margins.elements(), self._rows, strict=False)):
             size = ca.dot(ca.fabs(row.T), self._typical + 1e-6 * ca.fabs(self._inputs[0][: self._n_named]))
             is_equality = index < self.n_equalities
-            violation = margin if is_equality else margin * (margin < 0)  # NaN stays NaN
+            violation = margin if is_equality else ca.if_else(margin >= 0, 0, margin)  # NaN stays NaN
             distance += ca.fabs(violation) / ca.fmax(size, 1e-100)
             left = margin + ca.dot(row.T, step)
             direction = row.T * self._movable(row, sizes) ** 2

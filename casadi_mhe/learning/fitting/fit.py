@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ...core import tuning
 from ...diagnosis.finding import Finding
 from ...reporting import innovations
 from ...study.problem import Problem
@@ -16,18 +17,16 @@ from ...support.errors import InputError, Interrupted
 from ...support.interrupts import HeldInterrupt
 from ..smoothing.kalman import Kalman
 from ..smoothing.smooth import whole_log_plan
-from ..smoothing.time_grid import Track, checked
+from ..smoothing.time_grid import TimeGrid, checked
 from . import uncertainty
 from .fit_file import Fitted
-from .initialisation import Opening, Openings
+from .initialisation import Initialisation, Start
 from .likelihood import Likelihood
 from .result import Fit
 from .search import Search
 from .unknowns import NOISES, Unknowns
 
 METHODS = ("prediction", "simulation")
-_ROUNDS = 5
-_CLEARLY_BETTER, _SAME = 2.0, 0.05  # in cost
 
 
 def fit(
@@ -61,7 +60,8 @@ def fit(
         except KeyboardInterrupt:
             if not math.isfinite(fitting.search.cost):
                 raise
-            fitting.search.has_converged = interrupt.pending = False
+            fitting.search.has_converged = False
+            interrupt.pending = False
             raise Interrupted(fitting.result()) from None
         return fitting.result()
 
@@ -86,14 +86,14 @@ class Fitting:
 
         self._problem = problem
         self._method = method
-        self._noise = ["noises"] * noise
+        self._noise = ["noises"] if noise else []
         self._unknowns = unknowns = Unknowns(problem, logs)
         self._kalman = Kalman(unknowns.plan)
-        self._tracks = [Track(unknowns.plan, log) for log in logs]
+        self._grids = [TimeGrid(unknowns.plan, log) for log in logs]
         self._predicted, self._simulated = (
-            Likelihood(unknowns, self._kalman, self._tracks, simulates, on_pass) for simulates in (False, True)
+            Likelihood(unknowns, self._kalman, self._grids, simulates, on_pass) for simulates in (False, True)
         )
-        self._openings = Openings(unknowns, len(logs))
+        self._initialisation = Initialisation(unknowns, len(logs))
         self.search = self.noise_search = Search(
             self._predicted, unknowns.start, unknowns.chosen("parameters", *self._noise)
         )
@@ -107,7 +107,7 @@ class Fitting:
 
     def _by_prediction(self, search: Search) -> None:
         """A filter may be lost from a far guess, where the estimator is not. So each round also tries its start."""
-        for count in range(_ROUNDS):
+        for count in range(tuning.FIT_ROUNDS):
             before = search.point
             has_changed = self._restart_filter(search.point)
             if count:
@@ -115,50 +115,52 @@ class Fitting:
                 if not has_changed:
                     return
             search.run()
-            if count and abs(self._predicted(before) - search.cost) < _SAME:
+            if count and abs(self._predicted(before) - search.cost) < tuning.FIT_SAME:
                 return
 
     def _restart_filter(self, point: np.ndarray) -> bool:
         """Returns whether the filter is now linearised elsewhere."""
         likelihood = self._predicted
-        old = self._predicted.references
-        likelihood.refer([points[:0] for points in old])
+        old = self._predicted.linearisation_points
+        likelihood.linearise_at([points[:0] for points in old])
         own = likelihood(point)
-        likelihood.refer([self._opening(point, track).points for track in self._tracks])
-        if likelihood(point) < own - _CLEARLY_BETTER * (not any(map(len, old))):
+        likelihood.linearise_at([self._start_of(point, grid).points for grid in self._grids])
+        had_points = any(map(len, old))
+        if likelihood(point) < (own if had_points else own - tuning.FIT_CLEARLY_BETTER):
             return True
-        likelihood.refer([points[:0] for points in old])
-        return any(map(len, old))
+        likelihood.linearise_at([points[:0] for points in old])
+        return had_points
 
     def _trust_the_model(self, search: Search) -> bool:
         """Process noise can cover up for a start in the wrong minimum. So try one with far less."""
         unknowns = self._unknowns
         likelihood = self._predicted
-        old = self._predicted.references
+        old = self._predicted.linearisation_points
         is_process = np.isin(np.arange(len(search.point)), unknowns.of_kind("process_std")) & search.chosen
         if not is_process.any():
             return False
         cost = likelihood(search.point)
-        trusting = search.point - is_process * math.log(100)
-        openings = [self._opening(trusting, track) for track in self._tracks]
-        likelihood.refer([opening.points for opening in openings])
+        process_levels = np.where(is_process, 1.0, 0.0)
+        trusting = search.point - process_levels * math.log(100)
+        log_starts = [self._start_of(trusting, grid) for grid in self._grids]
+        likelihood.linearise_at([start.points for start in log_starts])
         learnt = trusting.copy()
-        learnt[unknowns.parts["parameters"]] = openings[0].parameters
+        learnt[unknowns.parts["parameters"]] = log_starts[0].parameters
         starts = trusting, np.where(search.chosen, learnt, trusting)
         points = [
-            np.clip(start + is_process * math.log(k), unknowns.lower, unknowns.upper)
+            np.clip(start + process_levels * math.log(k), unknowns.lower, unknowns.upper)
             for start in starts
             for k in (1, 10, 100)
         ]
         costs = list(map(likelihood, points))
-        if min(costs) < cost - _CLEARLY_BETTER:
+        if min(costs) < cost - tuning.FIT_CLEARLY_BETTER:
             search.point = points[int(np.argmin(costs))]
             return True
-        likelihood.refer(old)
+        likelihood.linearise_at(old)
         return False
 
-    def _opening(self, point: np.ndarray, track: Track) -> Opening:
-        return self._openings.of(self._fitted(point, {}).applied(self._problem), track)
+    def _start_of(self, point: np.ndarray, grid: TimeGrid) -> Start:
+        return self._initialisation.of(self._fitted(point, {}).applied(self._problem), grid)
 
     def _allow_for_input_noise(self, search: Search) -> bool:
         """The likelihood takes the logged input as given, which shrinks any gain that multiplies its noise.
@@ -174,9 +176,9 @@ class Fitting:
             return False
         quiet[noisy] -= 20
         with_noise, without = (
-            likelihood.slopes(point, chosen).of_log_std.sum(axis=0) for point in (search.point, quiet)
+            likelihood.derivatives(point, chosen).of_log_std.sum(axis=0) for point in (search.point, quiet)
         )
-        likelihood.tilt[chosen] = without - with_noise
+        likelihood.linear_term[chosen] = without - with_noise
         return True
 
     def _by_simulation(self) -> None:
@@ -187,14 +189,16 @@ class Fitting:
         sensors = unknowns.of_kind("measurement_std")
         chosen[sensors] = unknowns.is_free[sensors]
         informed = predicted.point.copy()
-        firsts = [self._opening(informed, track).points[0, : unknowns.plan.sizes.named] for track in self._tracks]
+        firsts = [self._start_of(informed, grid).points[0, : unknowns.plan.sizes.named] for grid in self._grids]
         informed[unknowns.parts["first"]] = np.concatenate(firsts)
         best = None
         for start in (informed, unknowns.start):
             search = Search(self._simulated, np.clip(start, unknowns.lower, unknowns.upper), chosen)
             self.search = best or search
             search.run()
-            self.search = best = search if best is None or search.cost < best.cost - 0.01 else best
+            if best is None or search.cost < best.cost - 0.01:
+                best = search
+            self.search = best
         point = np.where(unknowns.chosen("parameters"), self.search.point, predicted.point)
         self.noise_search = Search(self._predicted, point, unknowns.chosen(*self._noise))
         self._by_prediction(self.noise_search)
@@ -220,14 +224,18 @@ class Fitting:
         std = np.zeros(len(point))
         findings = list[Finding]()
         if search.chosen.any():
-            slopes = search.likelihood.slopes(search.point, search.chosen)
+            derivatives = search.likelihood.derivatives(search.point, search.chosen)
             std[search.chosen] = uncertainty.standard_deviations(
-                slopes, unknowns.scale[search.chosen], search.likelihood.series()
+                derivatives, unknowns.scale[search.chosen], search.likelihood.series()
             )
-            findings += uncertainty.blind_parameters(search, slopes)
+            findings += uncertainty.blind_parameters(search, derivatives)
         if self._noise and (chosen := self.noise_search.chosen).any():
-            slopes = slopes if self.noise_search is search else self._predicted.slopes(self.noise_search.point, chosen)
-            findings += uncertainty.blind_noises(self.noise_search, slopes)
+            derivatives = (
+                derivatives
+                if self.noise_search is search
+                else self._predicted.derivatives(self.noise_search.point, chosen)
+            )
+            findings += uncertainty.blind_noises(self.noise_search, derivatives)
         for index, name in enumerate(unknowns.parameters):
             if (
                 std[index]
@@ -236,16 +244,15 @@ class Fitting:
                 findings.append(Finding("bound", (name,), f"{name} rests on its bound, so its std means little."))
 
         fitted = self._fitted(point, dict(zip(unknowns.parameters, std.tolist(), strict=False)))
-        results = [rows[track.ends] for rows, track in zip(self._predicted.results(point), self._tracks, strict=True)]
+        results = [rows[grid.ends] for rows, grid in zip(self._predicted.results(point), self._grids, strict=True)]
         predicted, spread = (self._kalman.innovations[name] for name in ("predicted", "predicted_std"))
         errors = [
-            (track.log.y - rows[:, predicted]) / rows[:, spread]
-            for rows, track in zip(results, self._tracks, strict=True)
+            (grid.log.y - rows[:, predicted]) / rows[:, spread] for rows, grid in zip(results, self._grids, strict=True)
         ]
         verdicts = {
             name: innovations.verdict([part[:, index] for part in errors], plan.settings.loss is not None)
             for index, name in enumerate(plan.model.output_names)
         }
-        logs = [track.log for track in self._tracks]
+        logs = [grid.log for grid in self._grids]
         has_converged = search.has_converged and self.noise_search.has_converged
         return Fit(self._problem, logs, fitted, self._method, has_converged, findings, verdicts)

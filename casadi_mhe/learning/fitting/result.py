@@ -115,7 +115,8 @@ class Fit:
         outcome = "converged" if self.converged else "did NOT converge"
         lines = [f"The fit by {self._method} to {samples} samples {outcome}."]
         rows: list[Any] = [(name, f"{value:.6g}", self.parameter_std[name]) for name, value in self.parameters.items()]
-        lines += ["", format_table(["parameter", "value", "std"], rows)] * bool(rows)
+        if rows:
+            lines += ["", format_table(["parameter", "value", "std"], rows)]
         rows = [(kind, name, level) for kind, levels in self._fitted.noise.items() for name, level in levels.items()]
         lines += ["", format_table(["noise", "of", "level"], rows), ""]
         header = ["output", "innovations over stated size", "white"]
@@ -137,5 +138,5 @@ class Fit:
         return "\n".join(lines).rstrip()
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{k}={v:.6g} +- {self.parameter_std[k]:.2g}" for k, v in self.parameters.items())
-        return f"Fit({values}{', ' * bool(values)}converged={self.converged})"
+        values = [f"{k}={v:.6g} +- {self.parameter_std[k]:.2g}" for k, v in self.parameters.items()]
+        return f"Fit({', '.join([*values, f'converged={self.converged}'])})"

@@ -1,4 +1,9 @@
-"""How well the data determine what was fitted."""
+"""How well the data determine what was fitted.
+
+If the innovations are white and of the stated size, the covariance is C, the inverse of Fisher's information. If they
+are not, it is the sandwich  C var(gradient) C.  That variance is estimated in two ways: from an autoregression of each
+sensor's innovations, and from the gradient's own terms (Newey and West 1987). We report the largest of the three stds.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...diagnosis.finding import Finding, listed
-from .likelihood import Slopes
+from .likelihood import Derivatives
 from .search import Search
 
 _LEARNT = 0.25  # the least information in a direction, over that of the prior or of the parameters' own size
@@ -22,17 +27,20 @@ def inverse(curvature: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.inv(regular / np.outer(sizes, sizes)) / np.outer(sizes, sizes))
 
 
-def standard_deviations(slopes: Slopes, scale: np.ndarray, series: list[np.ndarray]) -> np.ndarray:
+def standard_deviations(derivatives: Derivatives, scale: np.ndarray, series: list[np.ndarray]) -> np.ndarray:
     """The largest of three: from the curvature, which needs white errors of the stated size; from an autoregression of
     each sensor's errors; and from the spread of the gradient's own terms, which also sees errors that come in bursts.
     """
-    covariance = inverse(slopes.curvature, scale)
-    effects = slopes.of_errors @ covariance
-    from_prior = covariance**2 @ slopes.prior
+    covariance = inverse(derivatives.curvature, scale)
+    effects = derivatives.of_errors @ covariance
+    from_prior = covariance**2 @ derivatives.prior
     ends = np.cumsum([len(rows) for rows in series])[:-1]
-    pairs = zip(np.split(effects, ends), np.split(slopes.pulls, ends), strict=True)
+    pairs = zip(np.split(effects, ends), np.split(derivatives.residuals, ends), strict=True)
     modelled = sum(_through_spectrum(part, errors) for part, errors in pairs if errors.any())
-    terms = effects * slopes.pulls[:, None] + (slopes.of_log_std @ covariance) * (1 - slopes.pulls**2)[:, None]
+    terms = (
+        effects * derivatives.residuals[:, None]
+        + (derivatives.of_log_std @ covariance) * (1 - derivatives.residuals**2)[:, None]
+    )
     by_sample = np.zeros((max(rows.max(initial=0) for rows in series) + 1, len(scale)))
     np.add.at(by_sample, np.concatenate(series), terms)
     observed = np.array([_variance_of_sum(column) for column in by_sample.T])
@@ -61,7 +69,7 @@ def _through_spectrum(effects: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 def _variance_of_sum(terms: np.ndarray) -> float:
-    """Newey and West's estimate, with Andrews's width."""
+    """Newey and West's estimate. Its width follows from the correlation of successive terms."""
     if not terms.any():
         return 0.0
     count = len(terms)
@@ -72,7 +80,7 @@ def _variance_of_sum(terms: np.ndarray) -> float:
     return float(count * (2 * weights @ covariances - covariances[0]))
 
 
-def blind_parameters(search: Search, slopes: Slopes) -> Iterator[Finding]:
+def blind_parameters(search: Search, derivatives: Derivatives) -> Iterator[Finding]:
     """Directions in which the data say much less than the prior, or than the parameters' own size."""
     unknowns = search.likelihood.unknowns
     chosen = search.chosen
@@ -83,8 +91,8 @@ def blind_parameters(search: Search, slopes: Slopes) -> Iterator[Finding]:
     if not len(names):
         return
     sizes = np.maximum(scale[is_parameter], np.abs(values))
-    others = np.diag(slopes.prior * ~is_parameter)
-    covariance = inverse(slopes.information + others, scale)[np.ix_(is_parameter, is_parameter)]
+    others = np.diag(np.where(is_parameter, 0, derivatives.prior))
+    covariance = inverse(derivatives.information + others, scale)[np.ix_(is_parameter, is_parameter)]
     variances, directions = np.linalg.eigh(covariance / np.outer(sizes, sizes))
     blind = directions[:, variances > 1 / _LEARNT]
     linked = np.abs(blind @ blind.T) > _IN_DIRECTION**2
@@ -110,13 +118,13 @@ def _about(names: tuple[str, ...], relative: np.ndarray | None) -> str:
     return f"The data do not determine {listed(names)}: {seen}. Fix one of them, or measure more."
 
 
-def blind_noises(search: Search, slopes: Slopes) -> Iterator[Finding]:
+def blind_noises(search: Search, derivatives: Derivatives) -> Iterator[Finding]:
     unknowns = search.likelihood.unknowns
     chosen = search.chosen
     std = np.zeros(len(chosen))
     live = ~search.vanished[chosen]
     std[chosen & ~search.vanished] = (
-        np.diag(inverse(slopes.curvature[np.ix_(live, live)], unknowns.scale[chosen][live])) ** 0.5
+        np.diag(inverse(derivatives.curvature[np.ix_(live, live)], unknowns.scale[chosen][live])) ** 0.5
     )
     for index, (kind, name, _) in enumerate(unknowns.noises, unknowns.parts["noises"].start):
         if search.vanished[index]:

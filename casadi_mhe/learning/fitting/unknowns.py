@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core import tuning
 from ...core.plan import Plan
 from ...core.values import slices
 from ...study.problem import Problem
@@ -13,7 +14,6 @@ from ...study.recording import Log
 from ..smoothing.smooth import whole_log_plan
 
 NOISES = ("measurement_std", "process_std", "input_std")
-_NOISE_RANGE = 25.0  # in the logarithm, to each side of the start
 
 
 class Unknowns:
@@ -53,8 +53,8 @@ class Unknowns:
             return np.concatenate([of_parameters[constant], noises, np.tile(of_states[named], times)])
 
         self.start = np.concatenate([full.prior.guess[constant], levels, *firsts])
-        self.lower = joined(full.bounds.lower, levels - _NOISE_RANGE, plan.bounds.lower)
-        self.upper = joined(full.bounds.upper, levels + _NOISE_RANGE, plan.bounds.upper)
+        self.lower = joined(full.bounds.lower, levels - tuning.NOISE_RANGE, plan.bounds.lower)
+        self.upper = joined(full.bounds.upper, levels + tuning.NOISE_RANGE, plan.bounds.upper)
         self.scale = joined(full.scales.typical, 1.0, plan.scales.typical)
         prior = (
             joined(full.prior.std, np.inf, plan.prior.std) if full.prior.is_given else np.full(len(self.start), np.inf)

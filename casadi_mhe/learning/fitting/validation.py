@@ -17,10 +17,10 @@ from ..smoothing import running
 from ..smoothing.kalman import Kalman
 from ..smoothing.smooth import whole_log_plan
 from ..smoothing.smoother import Smoother
-from ..smoothing.time_grid import Track, checked
+from ..smoothing.time_grid import TimeGrid, checked
 
-_OPENING = 3  # windows, from which the first state is taken
-_LEAST_OPENING = 30
+_START_WINDOWS = 3  # windows, from which the first state is taken
+_LEAST_START = 30
 _TRIAL_SAMPLES = 500  # on which thresholds are chosen, where there is no compiler
 _HARMLESS = 1.0  # std by which skipping may move the estimates, as an RMS
 _MORE_DOUBT = 0.05
@@ -44,23 +44,23 @@ class Suggestion:
 
 
 def validated(problem: Problem, log: Log) -> Validation:
-    """The parameters stay as they were fitted. The open loop starts from the state that the log's opening gives."""
+    """The parameters stay as they were fitted. The open loop starts from the state that the log's start gives."""
     plan = whole_log_plan(problem)
     log = checked(plan, log)
     names = plan.model.output_names
     history = running.quietly(problem, log, len(log))
     plan = Plan(plan.model, plan.without(plan.constants))
     kalman = Kalman(plan)
-    track = Track(plan, log)
-    opening = slice(max(_LEAST_OPENING, _OPENING * plan.schedule.span))
-    filtered = np.column_stack([history[name][opening] for name in plan.names])
+    grid = TimeGrid(plan, log)
+    start = slice(max(_LEAST_START, _START_WINDOWS * plan.schedule.span))
+    filtered = np.column_stack([history[name][start] for name in plan.names])
     with np.errstate(all="ignore"):
-        smoother = Smoother(kalman, Track(plan, log[opening]), filtered, plan)
+        smoother = Smoother(kalman, TimeGrid(plan, log[start]), filtered, plan)
         smoother.solve()
         first = plan.sizes.padded(smoother.mean[0, : plan.sizes.named])
         shared = np.append(plan.values.vector, 0)
-        results = kalman.simulation(kalman.start(first, True), track.rows, np.empty((len(track), 0)), shared)
-        open_loop = results[track.ends, kalman.innovations["predicted"]]
+        results = kalman.simulation(kalman.start(first, True), grid.rows, np.empty((len(grid), 0)), shared)
+        open_loop = results[grid.ends, kalman.innovations["predicted"]]
         settled = min(plan.schedule.span + 1, len(log) // 2)
         errors = (_rmse(log.y[settled:], history.predicted[settled:]), _rmse(log.y, open_loop))
     return Validation(log, history, open_loop, *(dict(zip(names, part, strict=True)) for part in errors))

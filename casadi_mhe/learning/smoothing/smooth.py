@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core import tuning
 from ...core.doubt import Doubt
 from ...core.plan import Plan
 from ...core.results import Column, History, Layout
@@ -21,13 +22,9 @@ from ...support.errors import Remark
 from . import running
 from .kalman import Kalman
 from .smoother import Smoother
-from .time_grid import Track, checked
+from .time_grid import TimeGrid, checked
 
 _CARRIED = Doubt.BIASED | Doubt.COARSE_STEP | Doubt.NONLINEAR  # the estimator's doubts that later readings do not cure
-_TOO_FAR = 4.5  # std, for one reading
-_FAR_OFF = 0.5  # std, for the last step
-_LASTING = 0.05  # the share of a log in doubt at which its constant parameters are too
-_UNDETERMINED = 100  # sizes of a state
 
 
 def smooth(problem: Problem, log: Log) -> History:
@@ -52,7 +49,7 @@ def smoothed(
     plan = whole_log_plan(problem)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Remark)
-        track = Track(plan, checked(plan, log))
+        grid = TimeGrid(plan, checked(plan, log))
         layout = Layout(plan)
         kalman = Kalman(plan)
     size = plan.sizes.estimates
@@ -60,11 +57,11 @@ def smoothed(
     rows = np.full((len(log), layout.width), np.nan)
     whitened = np.empty((len(log), plan.sizes.outputs))
     with np.errstate(all="ignore"):
-        smoother = Smoother(kalman, track, filtered, plan)
+        smoother = Smoother(kalman, grid, filtered, plan)
         has_converged = smoother.solve(progress)
         for part in smoother.parts(bounded=False):  # as in the estimator, the error bars ignore the bounds
-            is_sample = track.ends[track.sample[part.rows]] == np.arange(part.rows.start, part.rows.stop)
-            samples = track.sample[part.rows][is_sample]
+            is_sample = grid.ends[grid.sample[part.rows]] == np.arange(part.rows.start, part.rows.stop)
+            samples = grid.sample[part.rows][is_sample]
             report = smoother.report(part.rows, part.covariance)[is_sample]
             rows[samples, layout.x] = report[:, :named]
             rows[samples, layout.derived.start :] = report[:, size:]
@@ -74,11 +71,11 @@ def smoothed(
             rows[samples, layout.predicted] = found["predicted"]
             rows[samples, layout.predicted_std] = found["predicted_std"]
             whitened[samples] = found["whitened"]
-        whitened[np.isnan(track.log.y)] = np.nan
-        _judge(plan, History(layout, rows), whitened, doubts, smoother.last_step[track.ends])
+        whitened[np.isnan(grid.log.y)] = np.nan
+        _judge(plan, History(layout, rows), whitened, doubts, smoother.last_step[grid.ends])
     usable = Status.CONVERGED if has_converged else Status.ITERATION_LIMIT
     is_finite = np.isfinite(rows[:, layout.covariance]).all(axis=1) & np.isfinite(rows[:, layout.x]).all(axis=1)
-    rows[:, Column.T] = track.log.t
+    rows[:, Column.T] = grid.log.t
     rows[:, Column.STATUS] = np.where(is_finite, usable, Status.SOLVER_FAILED)
     rows[~is_finite, Column.DOUBT] = Doubt.UNUSABLE
     rows[:, Column.ITERATIONS] = smoother.iterations
@@ -98,18 +95,25 @@ def _judge(plan: Plan, history: History, whitened: np.ndarray, carried: np.ndarr
     rows = history._rows
     reach = max(plan.schedule.span, 2)
     doubts = carried & int(_CARRIED)
-    if plan.noise.is_stated:
-        rows[:, Column.MISFIT] = misfit = innovations.local_misfit(whitened, reach, plan.settings.loss)
-        is_biased = innovations.around(doubts & int(Doubt.BIASED), reach) > 0
-        is_far = (np.abs(whitened) > _TOO_FAR).any(axis=1) & (plan.settings.loss is None)
-        doubts |= Doubt.MISFIT * (misfit > 1) | Doubt.BIASED * is_biased | Doubt.UNEXPECTED * is_far
-        if plan.sizes.named > plan.sizes.states and ((misfit > 1) | is_biased).mean() > max(
-            _LASTING, 3 * reach / len(rows)
-        ):
-            doubts |= Doubt.UNSUPPORTED
-        doubts |= Doubt.UNCONVERGED * (last_step > _FAR_OFF)
-        if not plan.prior.is_given:
-            doubts |= Doubt.UNDETERMINED * (
-                history.std > _UNDETERMINED * np.fmax(plan.scales.diffuse_size[: plan.sizes.named], np.abs(history.x))
-            ).any(axis=1)
+    if not plan.noise.is_stated:
+        rows[:, Column.DOUBT] = doubts
+        return
+
+    misfit = innovations.local_misfit(whitened, reach, plan.settings.loss)
+    is_biased = innovations.around(doubts & int(Doubt.BIASED), reach) > 0
+    doubts[misfit > 1] |= Doubt.MISFIT
+    doubts[is_biased] |= Doubt.BIASED
+    if plan.settings.loss is None:
+        doubts[(np.abs(whitened) > tuning.UNEXPECTED_INNOVATION).any(axis=1)] |= Doubt.UNEXPECTED
+    doubts[last_step > tuning.SMOOTHER_FAR_OFF] |= Doubt.UNCONVERGED
+
+    has_parameters = plan.sizes.named > plan.sizes.states
+    share_in_doubt = ((misfit > 1) | is_biased).mean()
+    share_of_one_fault = 3 * reach / len(rows)
+    if has_parameters and share_in_doubt > max(tuning.LASTING_DOUBT, share_of_one_fault):
+        doubts |= Doubt.UNSUPPORTED
+    if not plan.prior.is_given:
+        sizes = np.fmax(plan.scales.diffuse_size[: plan.sizes.named], np.abs(history.x))
+        doubts[(history.std > tuning.UNDETERMINED_WIDTH * sizes).any(axis=1)] |= Doubt.UNDETERMINED
+    rows[:, Column.MISFIT] = misfit
     rows[:, Column.DOUBT] = doubts

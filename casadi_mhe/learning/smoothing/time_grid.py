@@ -42,7 +42,7 @@ def checked(plan: Plan, log: Log) -> Log:
     )
 
 
-class Track:
+class TimeGrid:
     """`sample` has, for each row, the sample that it leads to, and `ends` the row of each sample."""
 
     def __init__(self, plan: Plan, log: Log) -> None:

@@ -25,9 +25,8 @@ def of_pandas(frame: Any) -> Source:
             columns.append((level.name or ("time" if level.dtype.kind in "mM" else "index"), level.to_series()))
     for name, column in columns:
         label = ".".join(map(str, name)) if isinstance(name, tuple) else str(name)
-        source.add(
-            label, functools.partial(_of_series, column), unit="UTC" * (getattr(column.dtype, "tz", None) is not None)
-        )
+        unit = "" if getattr(column.dtype, "tz", None) is None else "UTC"
+        source.add(label, functools.partial(_of_series, column), unit=unit)
     return source
 
 
@@ -47,7 +46,8 @@ def parquet(path: Path) -> Iterator[Source]:
         for item in file.schema_arrow:
             is_timed_index = item.name.startswith("__index_level_") and pa.types.is_temporal(item.type)
             load = functools.partial(lambda name: _of_arrow(file.read([name]).column(0)), item.name)
-            source.add("time" if is_timed_index else item.name, load, unit="UTC" * bool(getattr(item.type, "tz", None)))
+            unit = "UTC" if getattr(item.type, "tz", None) else ""
+            source.add("time" if is_timed_index else item.name, load, unit=unit)
         yield source
 
 

@@ -70,7 +70,7 @@ def _best_header(grid: Grid, wanted: Sequence[str]) -> tuple[tuple[int, int, int
     neatness = 2 * sum(counts) - sum(sum(map(bool, head[index][1][:_WIDEST])) for index in last)
     tags = {cell for index in last if is_data(index) for cell in head[index][1][:_WIDEST] if not is_value(cell)}
     best = Header(grid, -1, [])
-    best_key = (False, 0, False, 0.0)
+    best_key = (False, 0, False, False, False)
     run = 0
     for index, (number, cells) in enumerate(head[:-1]):
         run = run + 1 if is_data(index) and len(cells) == len(head[-2][1]) else 0
@@ -91,7 +91,7 @@ def _best_header(grid: Grid, wanted: Sequence[str]) -> tuple[tuple[int, int, int
         leads = any(map(is_data, range(index + 1, index + 5)))
         is_full = sum(map(bool, names)) >= usual
         is_first = not (is_value(cells[0]) and is_data(index)) and not any(map(is_data, range(index - 3, index)))
-        key = (leads, matches, is_full, timed + (not is_comment(cells)) / 2)
+        key = (leads, matches, is_full, timed, not is_comment(cells))
         if key > best_key and (matches or timed or (leads and is_full and is_first)):
             best = Header(grid, number, names)
             best_key = key

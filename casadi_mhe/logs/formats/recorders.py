@@ -116,11 +116,8 @@ def ros_bag(path: Path) -> Iterator[Source]:
             except Exception:  # it is empty, or of a type that the bag does not define
                 continue
             for field in first:
-                source.add(
-                    topic + field.removesuffix(".data" * (first == [".data"])),
-                    functools.partial(column, topic, field),
-                    topic,
-                )
+                name = topic if first == [".data"] else topic + field
+                source.add(name, functools.partial(column, topic, field), topic)
             source.add(f"{topic}.time", functools.partial(column, topic, ""), topic, "s")
         yield source
 

@@ -74,7 +74,8 @@ class GridSource(Source):
         """The columns whose first rows are `head`. Empty unless each later row plainly is data too."""
         first = int(head[key].rows[0])
         mark = {"point": ".", "comma": ","}.get(self._options.decimal or "", self.decimal_mark)
-        mark = mark or "." * (self.delimiter != ";")  # between semicolons, 1.234 may be a whole number
+        if not mark and self.delimiter != ";":  # between semicolons, 1.234 may be a whole number
+            mark = "."
         rows = [cells for number, cells in self._sample if number >= first]
         if not mark or rows[0][len(self.names) :] not in ([], [""]) or len(rows[0]) < max(len(self.names), 2):
             return {}
@@ -108,7 +109,13 @@ class GridSource(Source):
         width = max(index for index, name in enumerate(self.names) if name or index in wanted) + 1
         is_rigol = self.names[width - 2 : width] == _SAMPLE_CLOCK
         has_remarks = _REMARKS.fullmatch(self.names[width - 1])
-        least = 0 if self._header.grid.sheet else width - 2 * is_rigol - bool(has_remarks)
+        least = width
+        if self._header.grid.sheet:
+            least = 0
+        elif is_rigol:
+            least -= len(_SAMPLE_CLOCK)
+        elif has_remarks:
+            least -= 1
         is_even = lengths >= least
         for index in range(width, 0 if has_remarks or self._header.grid.sheet else lengths.max(initial=0)):
             longer = np.flatnonzero(lengths > index)
@@ -147,7 +154,8 @@ class GridSource(Source):
             cells = [cell.strip() for cell in raw]
             where = f"{self.label}, row {rows[index]}"
             if not any(cells):
-                blanks += [index] * (len(cells) > 1 or width == 1)
+                if len(cells) > 1 or width == 1:
+                    blanks.append(index)
             elif is_comment(cells) or cells[:width] == self._header.names[:width] or cells == self._units:
                 continue
             elif _is_words(cells, used, time) or (index < first and self._is_units(cells, time)):
@@ -244,7 +252,9 @@ def _is_words(cells: list[str], used: list[int], time: int | None) -> bool:
 
 
 def _mismatch(count: int, width: int, delimiter: str | None) -> str:
-    hint = "If numbers have decimal commas, separate the cells with semicolons. " * (delimiter == "," and count > width)
+    hint = ""
+    if delimiter == "," and count > width:
+        hint = "If numbers have decimal commas, separate the cells with semicolons. "
     return (
         f"{count} cells stand under {width} names, so they cannot be matched. {hint}Pass "
         f"{option('uneven_rows', 'drop')} to leave such rows out, or --uneven-rows keep if only their ends differ"

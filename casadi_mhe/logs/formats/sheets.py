@@ -35,7 +35,9 @@ def sheet_grids(label: str, content: bytes, chosen: str | None) -> list[Grid]:
             each.reset_dimensions()  # some programs state too few rows
         rows = [(number, [_text(cell, book.epoch) for cell in row]) for number, row in enumerate(sheet.rows, 1)]
         for (_, cells), formulas in zip(rows, twin.rows if has_formulas else (), strict=False):
-            cells[:] = [text or FORMULA * (cell.data_type == "f") for text, cell in zip(cells, formulas, strict=True)]
+            for index, (text, cell) in enumerate(zip(cells, formulas, strict=True)):
+                if not text and cell.data_type == "f":
+                    cells[index] = FORMULA
         grids.append(Grid(head_of(rows), functools.partial(gathered, rows), sheet=sheet.title))
     return grids
 

@@ -46,7 +46,7 @@ static mhe_status mhe_solve_again(mhe_estimator *e) {
     return status;
 }
 
-/* Put the current estimate back to where it was so many samples ago. The history's later samples stay where they are. */
+/* Put the current estimate back to where it was so many samples ago. The history keeps its later samples. */
 static void mhe_rewind(mhe_state *s, int age) {
     mhe_current_estimate *current = &s->current;
     if (current->checkpoint_age < age) { /* the newer checkpoint lies after that sample */

@@ -66,7 +66,8 @@ mhe_status mhe_set_guess(mhe_estimator *estimator, int estimate, mhe_real value)
     if (estimate < 0 || estimate >= MHE_N_ESTIMATES || !isfinite(value)) return MHE_BAD_INPUT;
     for (int b = 0; b < MHE_N_BOUNDS; ++b) {
         const mhe_bound *bound = &mhe_shape.bound[b];
-        if (bound->index == estimate && bound->sign * (value - s->history.next_values[MHE_AT_LIMIT + b]) < 0) return MHE_BAD_INPUT;
+        const mhe_real limit = s->history.next_values[MHE_AT_LIMIT + b];
+        if (bound->index == estimate && bound->sign * (value - limit) < 0) return MHE_BAD_INPUT;
     }
     s->current.guess[estimate] = value;
     s->settings.guess[estimate] = value;

@@ -169,7 +169,7 @@ class Transcription:
         return function.expand() if self.length * piece.n_instructions() <= _LARGEST_EXPANDED / 4 else function
 
     def gauss_newton_hessian(self, upper_only: bool) -> ca.Function:
-        """2 J'J, for the Jacobian J of the residuals, in place of the Lagrangian's. A trace of damping keeps it regular."""
+        """2 J'J, for the residuals' Jacobian J, in place of the Lagrangian's. A trace of damping keeps it regular."""
         z, reading = self.measurement.weighted_rows.sx_in()
         gradients = Rows(*self.measurement.weighted_rows(z, reading)).gradients
         of_node = ca.Function("curvature", [z, reading], [ca.mtimes(gradients.T, gradients)])

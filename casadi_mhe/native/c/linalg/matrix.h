@@ -15,7 +15,8 @@ MHE_INLINE void mhe_sum_packs(mhe_real *out, const mhe_matrix *a, const mhe_real
 }
 
 /* out = the sum of share[k] * column k of a, for first <= k < stop, which must not be empty. */
-MHE_INLINE void mhe_sum_columns(mhe_real *out, const mhe_matrix *a, const mhe_real *share, int first, int stop, int count) {
+MHE_INLINE void mhe_sum_columns(mhe_real *out, const mhe_matrix *a, const mhe_real *share, int first, int stop,
+                                int count) {
     int done = 0;
     for (; MHE_LANES > 1 && done + 4 * MHE_LANES <= MHE_PACKED && done + 2 * MHE_LANES < count; done += 4 * MHE_LANES)
         mhe_sum_packs(out, a, share, first, stop, done, 4);

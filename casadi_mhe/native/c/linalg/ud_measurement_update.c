@@ -9,8 +9,8 @@
 #include "linalg.h"
 
 /* The recursion of u and b for up to four packs of rows from i on, whose b then stay in registers. */
-MHE_INLINE void mhe_bierman_packs(mhe_matrix *u, const mhe_real *share, const mhe_real *v, int first, mhe_real *b, int i,
-                                  int packs) {
+MHE_INLINE void mhe_bierman_packs(mhe_matrix *u, const mhe_real *share, const mhe_real *v, int first, mhe_real *b,
+                                  int i, int packs) {
     mhe_pack sum[4] = {0};
     for (int k = mhe_larger(first, i); k < MHE_NZ; ++k)
         for (int p = 0; p < packs; ++p) {

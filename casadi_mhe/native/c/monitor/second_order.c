@@ -1,4 +1,4 @@
-/* The second-order bias of a wide uncertainty. nlp/monitor/second_order.py says what it is, and what is done with it. */
+/* The second-order bias of a wide uncertainty. nlp/monitor/second_order.py has the method. */
 #include "monitor.h"
 
 /* ---- The two operations ---- */
@@ -49,8 +49,11 @@ MHE_RARE static void mhe_inflate(mhe_latched_doubts *latch, mhe_real *bias, mhe_
         mhe_add(rest, -rest[k], covariance->u.column[k]);
     }
     if (distance_squared < MHE_NOTICEABLE_SECOND_ORDER) return;
-    if (mhe_ud_exceeds(bias, MHE_LARGE_SECOND_ORDER, covariance)) mhe_latch_hold(latch, MHE_DOUBT_NONLINEAR, MHE_HORIZON);
-    else mhe_ud_widen(covariance, bias, MHE_INFLATION_WEIGHT);
+    if (mhe_ud_exceeds(bias, MHE_LARGE_SECOND_ORDER, covariance)) {
+        mhe_latch_hold(latch, MHE_DOUBT_NONLINEAR, MHE_HORIZON);
+    } else {
+        mhe_ud_widen(covariance, bias, MHE_INFLATION_WEIGHT);
+    }
     memset(bias, 0, MHE_NZ * sizeof *bias);
 }
 

@@ -5,8 +5,8 @@
  *     |F(z) - F(z1) - A (z - z1)| <= relinearise * std,    for the node z and the point z1 of the Jacobian A,
  *
  * and likewise for its rows. That is the rule of arrival.c. Residuals are always exact. In the usual step every node
- * stays linearised where a Kalman filter would have it. So the prediction's own Jacobian and covariance serve the newest
- * stage, the second stage has the arrival cost's, and the cubic work of a step does not grow with the horizon.
+ * stays linearised where a Kalman filter would have it. So the prediction's own Jacobian and covariance serve the
+ * newest stage, the second stage has the arrival cost's, and the cubic work of a step does not grow with the horizon.
  *
  * The nodes say where they are linearised. All else is a cache, which is rebuilt to the last bit if it is lost. So a
  * saved file needs no Jacobians. */

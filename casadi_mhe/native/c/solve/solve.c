@@ -25,8 +25,11 @@ static mhe_status mhe_take_last_step(mhe_estimator *e, int has_converged) {
 
 /* Levenberg and Marquardt's rule, by the length that the line search took. Only a diffuse first node is damped. */
 static void mhe_update_damping(mhe_work *work, mhe_real length) {
-    if (length < MHE_POOR_STEP) work->damping = mhe_min(mhe_max(MHE_DAMPING_FACTOR * work->damping, MHE_FIRST_DAMPING), 1);
-    else if (length == 1) work->damping = mhe_max(work->damping / MHE_DAMPING_FACTOR, MHE_LEAST_DAMPING);
+    if (length < MHE_POOR_STEP) {
+        work->damping = mhe_min(mhe_max(MHE_DAMPING_FACTOR * work->damping, MHE_FIRST_DAMPING), 1);
+    } else if (length == 1) {
+        work->damping = mhe_max(work->damping / MHE_DAMPING_FACTOR, MHE_LEAST_DAMPING);
+    }
 }
 
 static mhe_status mhe_iterate(mhe_estimator *e, int max_iterations) {

@@ -21,7 +21,7 @@ void mhe_count_sample(mhe_state *s) {
     mhe_count_up(&s->current.checkpoint_age);
 }
 
-/* Two checkpoints a window apart always leave one to refill from, however long the wait, so the history can be short. */
+/* Two checkpoints a window apart always leave one to refill from, however long the wait. So the history is short. */
 void mhe_keep_checkpoint(mhe_current_estimate *current) {
 #if MHE_ADAPTIVE
     if (current->checkpoint_age < mhe_larger(MHE_SPAN, 1)) return;

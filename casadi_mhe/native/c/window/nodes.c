@@ -83,7 +83,7 @@ int mhe_window_reach(const mhe_state *s) {
     return reach;
 }
 
-/* The reading that measures entry i of node j directly, or NaN. One that wraps is put in the turn of the node before. */
+/* The reading that measures entry i of node j directly, or NaN. An angle is put in the turn of the node before. */
 static mhe_real mhe_direct_reading(const mhe_state *s, int j, int i, const mhe_real *estimate) {
     const int output = mhe_shape.measured_by[i];
     if (output < 0) return NAN;

@@ -1,7 +1,7 @@
 /* Carries an estimate and its covariance across samples. nlp/window/propagation.py has the formulas.
  *
- * Each interval is cut into pieces of about dt. A piece is MHE_SUBSTEPS steps of RK4 or runs of Radau, and process noise
- * enters at its end. */
+ * Each interval is cut into pieces of about dt. A piece is MHE_SUBSTEPS steps of RK4 or runs of Radau, and process
+ * noise enters at its end. */
 #include "window.h"
 
 /* What a propagation carries besides z. Each may be NULL. */

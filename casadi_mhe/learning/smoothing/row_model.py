@@ -1,0 +1,181 @@
+"""The model over one row of a time grid, as CasADi expressions: its dynamics, its readings and its bounds."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ...core.plan import Plan
+from .time_grid import row_parts
+
+_LONGEST_UNROLLED = 8  # substeps
+
+
+class RowModel:
+    """All are expressions of three symbols.
+
+    `row` is a row of the grid. `shared` is a vector of `Values`, and then whether to release curved equalities.
+    `algebraics` is where Newton's method starts for the algebraic states.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._sizes = plan.sizes
+        self.row = ca.MX.sym("row", row_parts(plan)["std"].stop)
+        self.shared = ca.MX.sym("shared", plan.slots.size + 1)
+        self.algebraics = ca.MX.sym("algebraics", len(plan.model.algebraics))
+        self._part = {name: self.row[part, 0] for name, part in row_parts(plan).items()}
+        self._value = {name: self.shared[part, 0] for name, part in plan.slots.parts.items()}
+        self._known = self.shared[: plan.functions.n_known, 0]
+        self._signal = self._with_shared(self._part["signal"])
+
+    def _with_shared(self, signal: ca.MX) -> ca.MX:
+        """The signal, with the input noise of `shared` and with `algebraics`."""
+        parts = self._plan.signals.parts
+        middle = signal[parts["std"].stop : parts["starts"].start, 0]
+        return ca.vertcat(signal[parts["u"], 0], self._value["input_std"], middle, self.algebraics)
+
+    # ---- The piece that leads to the row ----
+
+    def propagate(self, point: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """Where the model takes the point, and the Jacobian of that."""
+        plan = self._plan
+        size = self._sizes.estimates
+        width = plan.signals.width
+        substeps = plan.settings.substeps
+        drive = self._part["drive"]
+        later = [self._with_shared(drive[width : 2 * width, 0]), drive[2 * width :]] if plan.signals.spans else []
+        state = ca.vertcat(point, self._with_shared(drive[:width, 0]), *later, ca.vec(ca.DM.eye(size).full()))
+        steps = self._substep.fold(substeps)
+        if substeps > _LONGEST_UNROLLED:
+            steps = ca.Function("substeps", steps.mx_in(), steps.call(steps.mx_in()), {"never_inline": True})
+        state = steps(state, ca.repmat(ca.vertcat(self._known, self._part["length"] / substeps), 1, substeps))
+        both = ca.horzcat(state[:size], state[state.numel() - size**2 :].reshape((size, size)))
+        if self._sizes.input_noise:
+            noise = both[self._sizes.named :, :]
+            fresh = len(plan.signals.noisy)
+            renewed = ca.vertcat(noise[fresh:, :], ca.MX(fresh, 1 + size))
+            both = ca.vertcat(both[: self._sizes.named, :], ca.if_else(self._part["renews"], renewed, noise))
+        return both[:, 0], both[:, 1:]
+
+    @cached_property
+    def _substep(self) -> ca.Function:
+        """((estimate, drive, Jacobian so far), (known, step)) -> the first of those, a substep later."""
+        functions = self._plan.functions
+        size = self._sizes.estimates
+        estimate, drive, known, step = functions.flow.sx_in()
+        so_far = ca.SX.sym("so_far", size, size)
+        end = functions.flowed(estimate, drive, known, step, 1)
+        if self._plan.model.discrete:
+            end = ca.if_else(step > 0, end, estimate)
+        jacobian = ca.mtimes(ca.jacobian(end, estimate), so_far)
+        following = ca.vertcat(end, functions.signals.later(drive, step), ca.vec(jacobian))
+        arguments = [ca.vertcat(estimate, drive, ca.vec(so_far)), ca.vertcat(known, step)]
+        return ca.Function("substep", arguments, [ca.densify(following)], {"cse": True})
+
+    def noise_root(self, end: ca.MX) -> ca.MX:
+        """A root of the noise that the estimate gets at the piece's end. It has no column for a level of zero."""
+        plan = self._plan
+        size = self._sizes.estimates
+        fresh = len(plan.signals.noisy)
+        stated = self._value["process_std"] * ca.sqrt(self._part["length"] / plan.settings.dt)
+        std = ca.vertcat(stated[: size - fresh], ca.repmat(self._part["renews"], fresh, 1))
+        noisy = np.flatnonzero(np.append(plan.noise.process_std[: size - fresh], np.ones(fresh))).tolist()
+        columns = ca.diag(std)[:, noisy] if noisy else ca.MX(size, 0)
+        if not self._sizes.equalities:
+            return columns
+        is_first = self._part["length"] == 0
+        freedom = ca.if_else(is_first, ca.MX(ca.DM(plan.prior.std)), stated)
+        release = ca.if_else(is_first, 0, self.shared[-1])
+        slack = plan.functions.constraints.slack(self.confine(end), self._signal, self._known, freedom, release)
+        return ca.horzcat(columns, slack)
+
+    # ---- The row's readings ----
+
+    def outputs(self, point: ca.MX) -> ca.MX:
+        return self._plan.functions.outputs(point, self._signal, self._known)
+
+    def linearised_outputs(self, point: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """The outputs, and their gradients as rows."""
+        outputs, gradients = self._plan.functions.channels_kernel(point, self._signal, self._known, 1, 1)
+        return outputs, gradients.T
+
+    @cached_property
+    def sensor_std(self) -> ca.MX:
+        return ca.if_else(self._part["std"] > 0, self._part["std"], self._value["measurement_std"])
+
+    @cached_property
+    def whitening(self) -> ca.MX:
+        """The inverse Cholesky factor of the covariance of just the outputs that were read."""
+        noise = self._plan.noise
+        if noise.is_diagonal:
+            return ca.diag(self._part["present"] / self.sensor_std)
+        present = ca.SX.sym("present", self._sizes.outputs)
+        factor = ca.chol(noise.output_correlation[-1] * ca.mtimes(present, present.T) + ca.diag(1 - present)).T
+        inverse = ca.Function("inverse", [present], [ca.solve(factor, ca.diag(present))])
+        return ca.mtimes(inverse(self._part["present"]), ca.diag(1 / self.sensor_std))
+
+    @cached_property
+    def log_std(self) -> ca.MX:
+        """Of each reading's noise, given that of the ones before it; zero if there is none."""
+        return -ca.log(ca.diag(self.whitening) + (1 - self._part["present"]))
+
+    def residuals(self, predicted: ca.MX) -> ca.MX:
+        """With unit noise; zero for a missing reading."""
+        return ca.mtimes(self.whitening, ca.if_else(self._part["present"], self._part["y"] - predicted, 0))
+
+    # ---- What is derived, and the bounds ----
+
+    def derived(self, point: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """The algebraic states and derived quantities, and their gradients as columns."""
+        values, gradients = self._plan.functions.derived_kernel(point, self._signal, self._known)
+        return values, gradients
+
+    def next_algebraics(self, point: ca.MX) -> ca.MX:
+        """The next row starts from those at this point, if they are finite."""
+        if not self.algebraics.numel():
+            return self.algebraics
+        found = self._plan.functions.derived(point, self._signal, self._known)[: self.algebraics.numel(), 0]
+        return ca.if_else(ca.fabs(found) < 1e200, found, self.algebraics)
+
+    def equality_rows(self, point: ca.MX, mean: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """As rows with unit noise, and by how much the mean misses them. They hold only at the samples."""
+        count = self._sizes.equalities
+        if not count:
+            return ca.MX(0, mean.numel()), ca.MX(0, 1)
+        targets, gradients = self._plan.functions.constraints.rows(point, self._signal, self._known)
+        rows = gradients[:, :count].T
+        misses = targets[:count] - ca.mtimes(rows, mean - point)
+        is_sample = ca.logic_or(self._part["renews"], self._part["length"] == 0)
+        return ca.if_else(is_sample, rows, 0), ca.if_else(is_sample, misses, 0)
+
+    def margins(self, point: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """Of the bounds and the inequalities, and their gradients as rows."""
+        sides = self._plan.bounds.sides
+        gradients = ca.DM(len(sides), self._sizes.estimates)
+        for row, side in enumerate(sides):
+            gradients[row, side.variable] = side.sign
+        margins = ca.MX(0, 1)
+        if sides:
+            margins = ca.mtimes(gradients, point) - self._value["limits"] * ca.sum2(gradients)
+        first = self._sizes.equalities
+        if self._sizes.constraints == first:
+            return margins, ca.MX(gradients)
+        more, their_gradients = self._plan.functions.constraints.margins(point, self._signal, self._known)
+        return ca.vertcat(margins, more[first:]), ca.vertcat(gradients, their_gradients[:, first:].T)
+
+    def confine(self, point: ca.MX) -> ca.MX:
+        """The point, within all of its bounds."""
+        point = self._clip(point)
+        if not self._sizes.constraints:
+            return point
+        return self._clip(point + self._plan.functions.constraints.correction(point, self._signal, self._known))
+
+    def _clip(self, estimate: ca.MX) -> ca.MX:
+        entries = ca.vertsplit(estimate)
+        for side, limit in zip(self._plan.bounds.sides, ca.vertsplit(self._value["limits"]), strict=False):
+            entry = entries[side.variable]
+            entries[side.variable] = ca.if_else(side.sign * (entry - limit) < 0, limit, entry)
+        return ca.vertcat(*entries)
