@@ -13,7 +13,7 @@ from trials.plants import PLANTS
 from casadi_mhe.definition.solvers import SOLVERS
 from casadi_mhe.reporting.tables import format_table
 
-HEADER = ["Plant", "Fine but wrong", "States held", "Parameters held", "In doubt", "Error / EKF's"]
+HEADER = ["Plant", "Undetected errors", "State coverage", "Parameter coverage", "In doubt", "Error / EKF's"]
 
 
 def figures_of(plant: str, solver: str, seeds: int) -> Figures:
@@ -25,7 +25,7 @@ def percent(share: float, digits: int) -> str:
 
 
 def cells(item: Figures) -> list[str]:
-    shares = (item.fine_but_wrong, 2), (item.states_held, 0), (item.parameters_held, 0), (item.in_doubt, 1)
+    shares = (item.undetected, 2), (item.state_coverage, 0), (item.parameter_coverage, 0), (item.in_doubt, 1)
     return [*(percent(*share) for share in shares), "-" if math.isnan(item.error) else f"{item.error:.2f}"]
 
 

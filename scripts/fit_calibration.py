@@ -25,13 +25,13 @@ def main() -> int:
     rows = [
         (
             name,
-            f"{item.held:.0%}",
+            f"{item.coverage:.0%}",
             "-" if math.isnan(item.level_error) else f"{item.level_error:.0%}",
             f"{item.converged:.0%}",
         )
         for name, item in results.items()
     ]
-    print(format_table(["Plant", "Parameters held", "Error of the noise levels", "Converged"], rows))
+    print(format_table(["Plant", "Parameter coverage", "Error of the noise levels", "Converged"], rows))
     misses = [f"Missed on {name}: {miss}" for name, item in results.items() for miss in item.missed()]
     print("\n".join(misses) or f"Every target is met, over {seeds} seeds.")
     return 1 if misses else 0

@@ -1,15 +1,24 @@
+import gc
 import os
 import shutil
 import signal
 from pathlib import Path
 
 import pytest
+from helpers import build_quickly
 from hypothesis import HealthCheck, settings
 
 from casadi_mhe import GaussNewton, Ipopt
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
+
+# For the workers and the processes that tests start. Each would spin up threads, and compile the package anew.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+# A release's program never changes, so it is marked here. These start a process for each command, plot, or build twice.
+LONG_IN_A_RELEASE = {"test_the_commands", "test_the_tools", "test_the_exported_estimator[single]"}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -24,12 +33,25 @@ def _own_cache(tmp_path_factory):
         yield
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _quick_builds():
-    """Compiling would be most of the suite's time. Tests that start a process, and the calibration, build in full."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("casadi_mhe.native.binding.OPTIMISATION", "-Og")
-        yield
+@pytest.fixture(autouse=True)
+def _quick_builds(request, monkeypatch):
+    """Compiling would be most of the suite's time. Scripts, and processes that tests start, build in full."""
+    is_plain = not any(map(request.node.get_closest_marker, ("long", "vectors")))
+    build_quickly(monkeypatch.setattr, is_plain)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        is_native = hasattr(item, "callspec") and {"native", "gauss"} & set(item.callspec.id.split("-"))
+        if is_native and item.get_closest_marker("long_natively"):
+            item.add_marker("long")
+        if item.path.parent.name == "release" and item.name in LONG_IN_A_RELEASE:
+            item.add_marker("long")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all that has been imported
 
 
 @pytest.fixture(params=[Ipopt, GaussNewton], ids=["ipopt", "native"])

@@ -16,7 +16,7 @@ def variant_of(name, variant=None, **changes):
     return replace(problem, settings=replace(problem.variant(variant), **changes), variants={})
 
 
-def build(problem, folder, flags="-O1", **options):
+def build(problem, folder, flags="-Og", **options):
     export(problem, folder, **options)
     shell("make", "-j2", f"CFLAGS={STRICT} {flags}", cwd=folder)
     return folder

@@ -1,16 +1,33 @@
 """Short ways to run a built-in problem."""
 
 import functools
+import runpy
 import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 
 from casadi_mhe import Estimator, Model, Problem, Settings, load_problem, simulate
+from casadi_mhe.native import binding, toolchain
 
 ROOT = Path(__file__).parent.parent
 built_in = functools.cache(load_problem)
+FULL_FLAGS = toolchain.FLAGS
+
+
+def build_quickly(assign=setattr, is_plain=True):
+    """A plain build takes one number at a time. test_lanes.py shows that vectors give the same results."""
+    assign(binding, "OPTIMISATION", "-Og")
+    assign(toolchain, "FLAGS", (*FULL_FLAGS, "-Og", "-pipe", *(["-DMHE_LANES=1"] if is_plain else [])))
+
+
+def long(*values):
+    """One case of a test, which the usual suite leaves to scripts/long_tests.py."""
+    return pytest.param(*values, marks=pytest.mark.long)
 
 
 def simulated(name, seed=0, **scenario):
@@ -48,6 +65,16 @@ def errors(history, log):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def run_in_process(script, *arguments):
+    """The exit code of a script of the project."""
+    with mock.patch.object(sys, "argv", [script, *arguments]):
+        try:
+            runpy.run_path(str(ROOT / script), run_name="__main__")
+        except SystemExit as stop:
+            return stop.code or 0
+    return 0
 
 
 def shell(*command, **options):

@@ -46,7 +46,10 @@ def measurement_update(root: np.ndarray, rows: np.ndarray) -> Update:
     [ 0  S   ]                      [ K C   S+ ]
     """
     count = len(rows)
-    joint = triangular(np.block([[np.eye(count), rows @ root], [np.zeros((len(root), count)), root]]))
+    joint = np.eye(count + len(root), count + root.shape[1])
+    joint[:count, count:] = rows @ root
+    joint[count:, count:] = root
+    joint = triangular(joint)
     return Update(root=joint[count:, count:], innovation_root=joint[:count, :count], scaled_gain=joint[count:, :count])
 
 

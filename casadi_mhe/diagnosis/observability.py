@@ -121,10 +121,10 @@ def _not_learnt(plan: Plan, path: Trajectory) -> tuple[str, ...]:
     rows = np.r_[: plan.sizes.outputs, plan.sizes.channels : plan.sizes.channels + plan.sizes.equalities]
     for start in range(0, len(path.y), _PART):
         transitions, gradients = path.linearised(start, start + _PART)
+        on_present = np.pad(gradients[:, rows, :size], [(0, 0), (0, 0), (0, size)])
         for index, transition in enumerate(transitions[:, :size, :size]):
             if (start + index) % plan.settings.stride == 0:
-                on_present = np.pad(gradients[index, rows, :size], [(0, 0), (0, size)])
-                root = square_root.measurement_update(root, on_present).root
+                root = square_root.measurement_update(root, on_present[index]).root
             root[:size] = transition @ root[:size]
             response = np.clip(transition @ response, -1e100, 1e100)
             if plan.noise.has_process_noise:

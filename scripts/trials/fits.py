@@ -26,15 +26,14 @@ class Case:
 class Figures:
     """`level_error` is the worst level's median error, of those that most fits call determined."""
 
-    held: float
-    least_held: float
+    coverage: float
+    least_coverage: float
     level_error: float
     converged: float
 
-    def missed(self, slack: float = 0.0) -> Iterator[str]:
-        """`slack` allows for the chance in a few seeds."""
-        if not self.least_held - slack <= self.held <= 0.99 + slack:
-            yield "parameters held"
+    def missed(self) -> Iterator[str]:
+        if not self.least_coverage <= self.coverage <= 0.99:
+            yield "parameter coverage"
         if self.level_error > 0.25:
             yield "noise levels"
         if self.converged < 1:

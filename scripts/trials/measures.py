@@ -13,24 +13,24 @@ from casadi_mhe.definition.solvers import solver_named
 
 from .plants import Plant
 
-SETTLING = 0.2  # the share of a run that counts only towards `fine_but_wrong`
+SETTLING = 0.2  # the share of a run that counts only towards `undetected`
 
 
 @dataclass(frozen=True)
 class Figures:
     """Shares of the samples, but `error` is the worst estimate's RMS error over the filter's."""
 
-    fine_but_wrong: float
-    states_held: float
-    parameters_held: float
+    undetected: float
+    state_coverage: float
+    parameter_coverage: float
     in_doubt: float
     error: float
 
     def missed(self) -> Iterator[str]:
         """The targets that are not met. NaN is a figure that does not apply."""
-        if self.fine_but_wrong >= 0.005:
-            yield "fine but wrong"
-        for name in ("states_held", "parameters_held"):
+        if self.undetected >= 0.005:
+            yield "undetected errors"
+        for name in ("state_coverage", "parameter_coverage"):
             if getattr(self, name) < 0.88 or getattr(self, name) > 0.99:
                 yield name.replace("_", " ")
         if self.in_doubt >= 0.02:
@@ -59,9 +59,9 @@ def measure(plant: Plant, solver: str, seeds: Iterable[int]) -> Figures:
     held, states = (errors <= 1.96 * np.array(stds))[:, settled], len(model.states)
     lost = np.nan_to_num(np.abs(baseline), nan=np.inf if kalman else np.nan).clip(max=1e100)
     return Figures(
-        fine_but_wrong=float((is_fine & (errors > 5 * np.array(stds)).any(axis=2)).mean()),
-        states_held=float(held[..., :states].mean()),
-        parameters_held=float(held[..., states:].mean()) if settings.estimate else np.nan,
+        undetected=float((is_fine & (errors > 5 * np.array(stds)).any(axis=2)).mean()),
+        state_coverage=float(held[..., :states].mean()),
+        parameter_coverage=float(held[..., states:].mean()) if settings.estimate else np.nan,
         in_doubt=float(1 - is_fine[:, settled].mean()),
         error=float(
             np.sqrt((errors[:, settled] ** 2).mean(axis=(0, 1)) / (lost[:, settled] ** 2).mean(axis=(0, 1))).max()

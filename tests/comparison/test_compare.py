@@ -46,6 +46,7 @@ def test_with_no_truth_the_error_is_the_predictions_and_the_baseline_is_a_kalman
     assert "predicted outputs" in str(comparison)
 
 
+@pytest.mark.long
 def test_local_processes_and_dask_give_the_same_estimates(short):
     serial = estimates(compare(short, GRID, seeds=2, workers=1))
     np.testing.assert_array_equal(estimates(compare(short, GRID, seeds=2, workers=2)), serial)

@@ -100,20 +100,28 @@ def test_a_later_file_carries_the_updated_values(solver, version):
     assert np.abs(history.std / fresh(solver).run(Y, U).std[20:] - 1).max() > 0.3
 
 
-@pytest.mark.parametrize("stop", [0, 1, 23])
-def test_a_new_process_goes_on_exactly(solver, stop, tmp_path):
-    first = fresh(solver)
-    first.run(Y[:stop], U[:stop])
-    first.save(tmp_path / "state")
-    program = (
-        f"import sys, casadi_mhe; from core.test_saving import *; e = fresh(casadi_mhe.{solver.__name__}); "
-        f"e.restore(sys.argv[1]); h = e.run(Y[{stop}:], U[{stop}:]); print(json.dumps([h.x.tolist(), h.std.tolist()]))"
-    )
-    x, std = json.loads(shell(sys.executable, "-c", program, tmp_path / "state", cwd=ROOT / "tests"))
-    unbroken = fresh(solver).run(Y, U)[stop:]
-    np.testing.assert_array_equal(x, unbroken.x)
-    np.testing.assert_array_equal(std, unbroken.std)
-    assert [path.name for path in tmp_path.iterdir()] == ["state"]
+def test_a_new_process_goes_on_exactly(solver, tmp_path):
+    stops = [0, 1, 23]
+    for stop in stops:
+        first = fresh(solver)
+        first.run(Y[:stop], U[:stop])
+        first.save(tmp_path / str(stop))
+    program = f"""
+import sys, casadi_mhe, helpers
+from core.test_saving import *
+helpers.build_quickly()
+for stop in {stops}:
+    second = fresh(casadi_mhe.{solver.__name__})
+    second.restore(f"{{sys.argv[1]}}/{{stop}}")
+    history = second.run(Y[stop:], U[stop:])
+    print(json.dumps([history.x.tolist(), history.std.tolist()]))
+"""
+    printed = shell(sys.executable, "-c", program, tmp_path, cwd=ROOT / "tests").splitlines()
+    unbroken = fresh(solver).run(Y, U)
+    for stop, (x, std) in zip(stops, map(json.loads, printed), strict=True):
+        np.testing.assert_array_equal(x, unbroken.x[stop:])
+        np.testing.assert_array_equal(std, unbroken.std[stop:])
+    assert sorted(int(path.name) for path in tmp_path.iterdir()) == stops
 
 
 def test_damaged_and_foreign_files_are_refused_by_name(solver, tmp_path):

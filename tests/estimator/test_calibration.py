@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import long
 from trials.measures import measure
 from trials.plants import PLANTS, Plant, built_in, lag, real_time
 
@@ -13,7 +14,13 @@ pytestmark = pytest.mark.usefixtures("compiler")
 
 
 @pytest.mark.parametrize(
-    "name", ["lag, driven", "sensor gain", "reactor, real time", "tanks from empty", "no prior, filtered", "attitude"]
+    "name",
+    [
+        "lag, driven",
+        "reactor, real time",
+        "no prior, filtered",
+        *map(long, ["sensor gain", "tanks from empty", "attitude"]),
+    ],
 )
 def test_the_targets_are_met(name):
     assert list(measure(PLANTS[name](), "gauss-newton", range(25)).missed()) == []
@@ -28,14 +35,19 @@ def test_a_short_window_does_not_keep_what_it_learnt_while_stuck_on_a_bound():
     assert list(measure(Plant(built_in("batch_reactor", horizon=3)), "gauss-newton", range(25)).missed()) == []
 
 
-def test_a_corner_that_teaches_a_wrong_scale_stays_in_doubt():
-    figures = measure(Plant(built_in("cascaded_tanks", horizon=15, process_std=0.03)), "gauss-newton", range(1))
-    assert figures.fine_but_wrong < 0.01
+MISLEADS = pytest.mark.xfail(strict=True, reason="a limit that docs/calibration.md states")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("process_std", [0.03, pytest.param(0.1, marks=MISLEADS)], ids=["mild", "its own"])
+def test_a_corner_that_teaches_a_wrong_scale_stays_in_doubt(process_std):
+    plant = Plant(built_in("cascaded_tanks", horizon=15, process_std=process_std))
+    assert measure(plant, "gauss-newton", range(8)).undetected < 0.005
 
 
 def test_one_iteration_a_sample_leaves_a_bound_on_ipopt_too():
     figures = measure(Plant(real_time(built_in("batch_reactor"))), "ipopt", range(3))
-    assert figures.fine_but_wrong == 0
+    assert figures.undetected == 0
 
 
 def test_ipopt_does_not_leap_to_the_mirror_image_of_a_gain():

@@ -8,10 +8,10 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
-from estimator.test_doubts import ACTUATOR, actuator_settings
 from estimator.test_values import CART, cart_settings
 from exported import STRICT, build, lines, replay, table, variant_of
 from helpers import ROOT, built_in, estimate, shell, simulated
+from nlp.monitor.test_doubts import ACTUATOR, actuator_settings
 
 from casadi_mhe import (
     Doubt,
@@ -159,7 +159,7 @@ def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs,
 @pytest.mark.filterwarnings("ignore:Single precision was not checked")
 def test_firmware_adjusts_and_looks_ahead_as_python_does(precision, tolerance, tmp_path):
     problem = Problem(CART, cart_settings(GaussNewton))
-    build(problem, tmp_path, f"-O1 {SANITIZERS}", precision=precision, adjustable=["gain"])
+    build(problem, tmp_path, f"-O0 {SANITIZERS}", precision=precision, adjustable=["gain"])
     program = ROOT / "tests/exporting/c" / "adjust.c"
     shell("cc", *STRICT.split(), *SANITIZERS.split(), "-I.", program, "libmhe.a", "-lm", "-o", "adjust", cwd=tmp_path)
 

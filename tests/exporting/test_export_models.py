@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from core.test_inputs import forced, forced_truth
+from core.dynamics.test_inputs import forced, forced_truth
 from exported import STRICT, build, lines, replay, table, variant_of
-from helpers import ROOT, estimate, estimator, shell, simulated
+from helpers import ROOT, estimate, estimator, long, shell, simulated
 
 from casadi_mhe import Estimator, GaussNewton, InputError, Ipopt, Log, Problem, Settings
 
@@ -20,7 +20,7 @@ def _tools(needs):
     needs("make", "cc", "nm")
 
 
-@pytest.mark.parametrize("name", SHORT)
+@pytest.mark.parametrize("name", ["battery", long("stiff_reactor"), "attitude"])
 def test_the_engines_agree(name):
     log = simulated(name, duration=SHORT[name])
     ours, native = (estimate(name, kind, log) for kind in (Ipopt, GaussNewton))

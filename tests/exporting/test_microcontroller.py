@@ -2,6 +2,7 @@ import microcontroller
 import pytest
 
 
+@pytest.mark.long
 def test_the_double_pendulum_fits_a_cortex_m4f_and_is_as_accurate_there(needs, compiler, tmp_path):
     needs(*microcontroller.TOOLS)
     figures = microcontroller.measure(tmp_path)

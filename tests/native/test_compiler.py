@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, shell
+from helpers import ROOT, build_quickly, shell
 
 from casadi_mhe import (
     AdaptiveSampling,
@@ -27,7 +27,7 @@ from casadi_mhe import (
 from casadi_mhe.native import toolchain
 from casadi_mhe.native.compiler import cache_folder
 
-PROGRAM = "from native.test_compiler import *; print(first_estimate(GaussNewton()))"
+PROGRAM = "from native.test_compiler import *; build_quickly(); print(first_estimate(GaussNewton()))"
 
 
 def first_estimate(solver, gain=2.0):
@@ -38,7 +38,7 @@ def first_estimate(solver, gain=2.0):
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("CASADI_MHE_CACHE", str(tmp_path / "a cache"))
-    monkeypatch.setattr("casadi_mhe.native.binding.OPTIMISATION", "-O3")  # as in the processes that share it
+    build_quickly(monkeypatch.setattr)  # as in the processes that share it
     monkeypatch.chdir(ROOT / "tests")
     return tmp_path / "a cache"
 

@@ -27,6 +27,7 @@ from casadi_mhe.native.binding import host_build
 from casadi_mhe.native.compiler import load_library
 from casadi_mhe.native.lanes import lane_kernels
 
+pytestmark = pytest.mark.vectors
 PROCESSOR = toolchain.processor()
 ANGLES = """
 #include "host/host.h"

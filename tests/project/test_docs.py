@@ -1,37 +1,50 @@
 """The manual's examples run, its links lead somewhere, and its reference is complete."""
 
 import dataclasses
-import os
+import itertools
 import re
 import shlex
-import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, shell
+from helpers import ROOT, long, run_in_process, shell
 
 import casadi_mhe
+from casadi_mhe.cli import main
 from casadi_mhe.logs.options import Options
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))]
+SLOW = {"comparison.md", "fitting.md", "model.md"}  # they fit with IPOPT, or start workers
+EXAMPLES = [long(page) if page.name in SLOW else page for page in PAGES if BLOCK.search(page.read_text("utf-8"))]
 
 
-def runnable(script):
-    """Installs are the job of test_packaging.py, and the test command is the one now running."""
-    for line in script.splitlines():
-        steps = [step for step in line.split(" && ") if not re.match(r"python3 -m venv|\. \.venv|pip |pytest ", step)]
-        # The scripts take minutes, so only their flags are read: argparse stops at --help.
-        yield " && ".join(
-            re.sub(r"^python (scripts/.*)", rf"python {shlex.quote(str(ROOT))}/\1 --help", s) for s in steps
-        )
+def run_script(script):
+    """The commands and the scripts run in this process, which shares its imports and its builds. The rest go to bash.
+
+    Installs are the job of test_packaging.py, and the test command is the one now running.
+    """
+    steps = [step for line in script.splitlines() for step in line.split(" && ")]
+    steps = [step for step in steps if not re.match(r"python3 -m venv|\. \.venv|pip |pytest ", step)]
+    for is_ours, group in itertools.groupby(steps, lambda step: step.startswith(("casadi-mhe ", "python scripts/"))):
+        if is_ours:
+            for step in group:
+                assert exit_code(*shlex.split(step)) == 0, step
+        else:
+            shell("bash", "-euo", "pipefail", "-c", "\n".join(group))
+
+
+def exit_code(program, *arguments):
+    if program == "casadi-mhe":
+        return main(list(arguments))
+    # The scripts take minutes, so only their flags are read: argparse stops at --help.
+    return run_in_process(*arguments, "--help")
 
 
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys, needs, compiler):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("CFLAGS", "-O0")
     namespace = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
@@ -40,7 +53,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys, needs, compiler):
             assert set(re.findall(r"# prints: (.*)", code)) <= set(printed)
         elif language == "sh":
             needs("bash", *(["make", "cc"] if "make " in code else []))
-            shell("bash", "-euo", "pipefail", "-c", "\n".join(runnable(code)))
+            run_script(code)
         else:
             assert language == "c"
             Path("main.c").write_text(code)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT, built_in, shell
+from helpers import ROOT, built_in, run_in_process, shell
 from paper import claims, experiments, figures
 
 from casadi_mhe import GaussNewton, Ipopt, compare, fit, read_log
@@ -108,10 +108,14 @@ def test_a_models_script_prints_a_table_and_saves_figures(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "arguments", "written"),
-    [("export_c.py", "--out c", "c/mhe.h"), ("compare_solvers.py", "--solver sqp fatrop", "results/comparison.csv")],
+    [
+        ("export_c.py", "--out c", "c/mhe.h"),
+        ("compare_solvers.py", "--solver sqp fatrop --workers 1", "results/comparison.csv"),
+    ],
 )
-def test_the_scripts_that_stand_for_commands(name, arguments, written, tmp_path):
-    script(name, "batch_reactor", *arguments.split(), folder=tmp_path)
+def test_the_scripts_that_stand_for_commands(name, arguments, written, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_in_process(f"scripts/{name}", "batch_reactor", *arguments.split()) == 0
     assert (tmp_path / written).is_file()
 
 

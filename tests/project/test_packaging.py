@@ -46,6 +46,7 @@ def install_and_use(requirement, folder):
     assert json.loads((folder / "results" / "summary.json").read_text())["rmse"]["q2"] < 0.004
 
 
+@pytest.mark.long
 def test_from_a_wheel(compiler, source, tmp_path):
     shell(*PIP, "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
     (wheel,) = tmp_path.glob("*.whl")

@@ -21,7 +21,7 @@ def bent(solver, b_std, **changes):
 
 
 @pytest.mark.parametrize("b_std", [0.06, 0.035])
-def test_with_no_prior_the_doubt_comes_when_the_bend_passes_one_std(solver, b_std):
+def test_with_no_prior_the_doubt_comes_when_the_bias_passes_one_std(solver, b_std):
     first = int(np.ceil(0.01 / b_std**2))
     assert bent(solver, b_std, stride=10).tolist() == [k >= first for k in range(30)]
 

@@ -42,6 +42,7 @@ def test_wrapped_readings_give_the_same_estimates(solver, name):
     np.testing.assert_array_equal(history.doubt, expected.doubt)
 
 
+@pytest.mark.long_natively
 def test_a_model_that_wraps_by_itself_and_a_late_reading(solver):
     def compass(x, u, p):
         return {"compass": np.degrees(np.arctan2(np.sin(np.radians(x.heading)), np.cos(np.radians(x.heading))))}

@@ -29,7 +29,7 @@ from casadi_mhe import (
     simulate,
 )
 from casadi_mhe.cli import main
-from casadi_mhe.learning.fitting import search
+from casadi_mhe.core import tuning
 
 DRIVEN = lag(1.0, 300)
 FIRST_ORDER = Model(
@@ -85,7 +85,8 @@ def test_it_is_the_exact_maximum_over_two_logs_with_gaps():
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["lag, driven", "lag, coloured disturbance"])
 def test_intervals_hold_the_truth_and_levels_are_found(compiler, name):
-    assert list(measure(CASES[name], range(12)).missed(slack=0.15)) == []
+    """By the targets of scripts/fit_calibration.py, on other seeds than its own."""
+    assert list(measure(CASES[name], range(100, 180)).missed()) == []
 
 
 @pytest.mark.parametrize("factor", [0.01, 100])
@@ -244,7 +245,7 @@ def test_the_command_writes_a_file_that_the_others_take(folder, capsys):
 
 
 def test_not_converging_is_said_and_exits_1(folder, capsys, monkeypatch):
-    monkeypatch.setattr(search, "_EVALUATIONS", 1)
+    monkeypatch.setattr(tuning, "FIT_EVALUATIONS", 1)
     assert (
         main(
             [

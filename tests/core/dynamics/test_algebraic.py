@@ -14,6 +14,7 @@ def free(x, p):
     return (np.sqrt(1 + 8 * p.K * x.total) - 1) / (4 * p.K)
 
 
+@pytest.mark.long_natively
 def test_a_dae_gives_the_estimates_of_its_reduction(solver):
     problem, log = built_in("stiff_reactor"), simulated("stiff_reactor", duration=20.0)
     reduced = replace(
@@ -102,6 +103,7 @@ def test_hard_cases_of_one_equation():
     assert none.status[-1] is Status.MODEL_NOT_FINITE
 
 
+@pytest.mark.long_natively
 def test_a_solution_is_followed_far_from_its_guess(solver):
     model = Model(
         states=["x"],

@@ -46,7 +46,7 @@ def lag_truth(u, rates):
     return np.array(x), np.array(x) + 0.02 * rng.normal(size=len(u))
 
 
-def is_wrong_but_fine(history, truth):
+def is_undetected_error(history, truth):
     return history.usable & history.consistent & (np.abs(history.x - truth) > 5 * history.std).any(axis=1)
 
 
@@ -61,8 +61,8 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize("option", OPTIONS)
-def test_each_fault_is_followed_or_in_doubt_within_two_windows(solver, option):
-    k = np.arange(140)
+def test_each_fault_is_followed_or_in_doubt_from_its_fourth_sample_on(solver, option):
+    k = np.arange(160)
     u, after = 1 + np.sin(0.07 * k), k >= 120
     x, sound = lag_truth(u, 0.4)
     faults = {
@@ -75,9 +75,8 @@ def test_each_fault_is_followed_or_in_doubt_within_two_windows(solver, option):
     assert running.run(sound[:120], u[:120]).consistent[30:].mean() > 0.95
     for fault, (truth, y, rate) in faults.items():
         history = copy.copy(running).run(y[120:], u[120:])
-        assert (
-            not history.consistent.all() or (np.abs(history.x[-1] - [truth[-1], rate]) < 5 * history.std[-1]).all()
-        ), fault
+        undetected = is_undetected_error(history, np.column_stack([truth[120:], np.full(40, rate)]))
+        assert not undetected[3:].any(), fault  # until then, the fault is still within the sensor's noise
 
 
 def test_default_thresholds_solve_on_a_disagreement_and_given_ones_only_doubt(solver):
@@ -147,7 +146,7 @@ def test_huber_follows_a_lasting_step_on_a_slow_channel_and_rejects_an_outlier(s
     assert np.abs(history["b"][:120]).max() < 0.2
     assert history.consistent[:120].mean() > 0.95
     # The step's first reading cannot be told from an outlier.
-    assert np.flatnonzero(is_wrong_but_fine(history, truth)).tolist() == list(range(120, 130))
+    assert np.flatnonzero(is_undetected_error(history, truth)).tolist() == list(range(120, 130))
     assert history["b"][150:] == pytest.approx(step, abs=0.3)
     assert history.consistent[-20:].all()
 
@@ -164,7 +163,7 @@ def test_a_coarse_step_is_noticed_and_the_advice_does(solver, rate):
         history = Estimator(model, actuator_settings(solver)).run(y, u)
     assert len(remarks) == 1
     assert Doubt.COARSE_STEP in history[21].doubt
-    assert not is_wrong_but_fine(history, x).any()
+    assert not is_undetected_error(history, x).any()
     substeps = int(re.search(r"substeps=(\d+)", str(remarks[0].message))[1])
     history = Estimator(model, actuator_settings(solver, substeps=substeps)).run(y, u)
     assert history.consistent.all()
@@ -187,7 +186,7 @@ def test_a_restart_keeps_a_known_parameter_and_gives_up_one_that_has_changed(sol
     history = lag_estimator(solver, recovery=Multistart(2)).run(y, u)
     assert history[-1]["a"] == pytest.approx(0.8, abs=0.01)
     assert history[-1].consistent
-    assert is_wrong_but_fine(history, np.column_stack([x, rates])).sum() < 10
+    assert is_undetected_error(history, np.column_stack([x, rates])).sum() < 10
 
 
 def test_after_a_failure_readings_must_support_the_estimate(solver):

@@ -107,7 +107,7 @@ def looped(monkeypatch):
 def test_a_large_model_converges_to_the_same_optimum_on_old_factors(looped):
     problem = large()
     log = simulate(problem)
-    assert kernels.chains_slopes(Plan(problem.model, problem.settings).stage)
+    assert kernels.is_rk4_in_loops(Plan(problem.model, problem.settings).functions)
     solvers = GaussNewton(), GaussNewton(relinearise=0), Ipopt(tolerance=1e-11)
     kept, afresh, reference = (run(problem, solver, log) for solver in solvers)
     assert all(status.converged for status in kept.status)

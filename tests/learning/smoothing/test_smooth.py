@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from core import test_constraints as disc
-from core import test_inputs as held
+from core.dynamics import test_constraints as disc
+from core.dynamics import test_inputs as held
 from helpers import built_in, errors, estimate, rms, simulated
 from linear import LinearPlant
 from trials.plants import Plant, lag

@@ -73,6 +73,7 @@ def test_exact_data_converge_to_the_truth(solver, name, variant):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.long_natively
 def test_an_input_that_changes_between_nodes(solver, variant):
     original = built_in("van_der_pol")
     model = Model(
@@ -89,6 +90,7 @@ def test_an_input_that_changes_between_nodes(solver, variant):
     assert np.abs(errors(history, log)[-20:]).max() < 1e-6
 
 
+@pytest.mark.long_natively
 def test_van_der_pol_converges_with_two_nodes_only_if_filtered(solver):
     log = simulated("van_der_pol", measurement_std=0)
     filtered, plain = (estimate("van_der_pol", solver, log, variant, horizon=2) for variant in ("filtered", "standard"))
@@ -106,6 +108,7 @@ def test_filters_leave_no_residual_on_exact_data_with_gaps_and_missing_readings(
     assert np.nanmax(history.cost[40:]) < 1e-8
 
 
+@pytest.mark.long_natively
 def test_a_users_filter_equals_the_built_in_one_that_it_spells_out(solver):
     log = simulated("van_der_pol", duration=5.0)
     own = Filter(lambda xf, y, interval: y + np.exp(-interval / 0.5) * (xf - y), lambda xf: xf[0])

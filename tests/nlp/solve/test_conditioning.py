@@ -19,6 +19,7 @@ def run(problem, choice, log, **changes):
 
 
 @every_solver
+@pytest.mark.long_natively
 def test_farads_or_picofarads(compiler, choice):
     log = simulate(capacitor())[:45]
     small, plain, large = (run(capacitor(farad), choice, log) for farad in (1.0, 1e12, 1e24))
@@ -30,6 +31,7 @@ def test_farads_or_picofarads(compiler, choice):
 
 @every_solver
 @pytest.mark.parametrize("changes", [{}, {"prior_std": None, "process_std": None}], ids=["prior", "no prior"])
+@pytest.mark.long_natively
 def test_utm_or_local_coordinates(compiler, choice, changes):
     log = simulate(beacons(0.0))[:25]
     far, near = (run(beacons(north), choice, log, **changes)[2:] for north in (5.4e6, 0.0))
@@ -39,6 +41,7 @@ def test_utm_or_local_coordinates(compiler, choice, changes):
 
 
 @pytest.mark.parametrize("noise", [0.01, None])
+@pytest.mark.long_natively
 def test_any_unit_with_no_prior(solver, noise):
     model = Model(
         states=["x1", "x2"],
@@ -88,6 +91,7 @@ FLOWS = {
 
 
 @pytest.mark.parametrize("kind", FLOWS)
+@pytest.mark.long_natively
 def test_tanks_from_empty(solver, kind):
     def rates(levels, pump, exponent=0.5):
         out, into, drain = FLOWS[kind](levels[0], levels[1], exponent)
@@ -115,6 +119,7 @@ def test_tanks_from_empty(solver, kind):
     assert history.std[10:].max() < 0.02
 
 
+@pytest.mark.long_natively
 def test_a_length_at_rest_a_table_and_a_whole_power_work_and_a_negative_root_still_fails(solver):
     table = ca.interpolant("table", "linear", [[-9, 0, 9]], [-9, 0, 9])
     model = Model(
@@ -137,6 +142,7 @@ def test_a_length_at_rest_a_table_and_a_whole_power_work_and_a_negative_root_sti
     assert at_rest.run([[0.0, 1.0]] * 3, [1.0] * 3).usable.all()
 
 
+@pytest.mark.long_natively
 def test_a_model_that_is_undefined_on_its_bound_does_not_lock(solver):
     model = Model(states=["c"], dynamics=lambda x, u, p: [-0.1 * x.c], outputs=lambda x, u, p: {"y": np.log(x.c)})
     settings = Settings(dt=0.1, horizon=4, prior_std=1, measurement_std=0.01, bounds={"c": (0, None)}, solver=solver())

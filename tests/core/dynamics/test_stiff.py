@@ -1,5 +1,6 @@
 """`Radau`, against SciPy's."""
 
+import functools
 from dataclasses import replace
 
 import casadi as ca
@@ -49,6 +50,13 @@ CASES = {
 }
 
 
+@functools.cache
+def exact_path(name):
+    rates, k, first, dt, count, _ = CASES[name]
+    t = dt * np.arange(count)
+    return solve_ivp(lambda _, x: rates(x, k), t[[0, -1]], first, "Radau", t, rtol=1e-11, atol=1e-14).y.T
+
+
 def case(name, **changes):
     rates, k, first, dt, count, sizes = CASES[name]
     model = Model(
@@ -57,10 +65,9 @@ def case(name, **changes):
         dynamics=lambda x, u, p: {"x": rates(x.x, p.k)},
         outputs=lambda x, u, p: {"y": x.x[0]},
     )
-    t = dt * np.arange(count)
-    exact = solve_ivp(lambda _, x: rates(x, k), t[[0, -1]], first, "Radau", t, rtol=1e-11, atol=1e-14).y.T
     settings = Settings(**{"dt": dt, "horizon": 6, "guess": {"x": first}, "integrator": Radau()} | changes)
-    return Problem(model, settings, scenario=Scenario(duration=t[-1], initial={"x": first})), exact, np.array(sizes)
+    scenario = Scenario(duration=dt * (count - 1), initial={"x": first})
+    return Problem(model, settings, scenario=scenario), exact_path(name), np.array(sizes)
 
 
 @pytest.mark.long
@@ -75,7 +82,7 @@ def test_each_interval_is_within_the_tolerance(name, tolerance):
     assert (np.abs(np.column_stack([truth[n] for n in problem.model.states]) - exact) / sizes).max() < 3 * tolerance
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [long(name) if name in ("tank", "friction") else name for name in CASES])
 def test_sensitivities_match_finite_differences(name):
     problem, exact, sizes = case(name, estimate=["k"])
     plan, scale = Plan(problem.model, problem.settings), np.append(sizes, CASES[name][1])

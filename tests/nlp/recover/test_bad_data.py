@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import built_in, errors, estimate, estimator, rms, simulated
+from helpers import built_in, errors, estimate, estimator, long, rms, simulated
 from linear import LinearPlant
 
 from casadi_mhe import (
@@ -119,7 +119,7 @@ def test_bounds_that_cannot_be_met_fail_the_solve_and_later_samples_recover(solv
 
 
 @pytest.mark.parametrize("variant", [None, "standard"])
-@pytest.mark.parametrize("size", [1e3, 1e20])
+@pytest.mark.parametrize("size", [long(1e3), 1e20])
 def test_a_wild_reading_is_flagged_and_does_not_poison_what_follows(solver, variant, size):
     log = simulated("van_der_pol")
     log.y[100] = size
@@ -167,7 +167,7 @@ def test_cold_starts_on_the_recorded_pendulum_lock_on(solver, data):
     assert locks(next(hard))
 
 
-@pytest.mark.parametrize("choice", [Fatrop, Sqp])
+@pytest.mark.parametrize("choice", [long(Fatrop), Sqp])
 def test_a_wild_reading_does_not_hang_a_solver(choice, capfd):
     log = simulated("van_der_pol", duration=4.0)
     y = log.y.copy()
