@@ -190,6 +190,7 @@ def test_an_interrupt_keeps_the_estimates_so_far(cli, solver, monkeypatch, tmp_p
     assert summary(tmp_path)["interrupted"]
 
 
+@pytest.mark.long
 def test_compare_writes_a_table_a_csv_and_plots(cli, tmp_path):
     printed = cli("compare", "batch_reactor", "--horizon", 2, 4, "--warm-start", "on", "off", "--seeds", 2)
     header, *body = rows("results/comparison.csv")

@@ -1,5 +1,6 @@
 """`save` and `restore`."""
 
+import dataclasses
 import json
 import sys
 from dataclasses import replace
@@ -9,6 +10,10 @@ import pytest
 from helpers import ROOT, built_in, estimator, shell, simulated
 
 from casadi_mhe import AdaptiveSampling, DirtyDerivative, Estimator, Huber, InputError, Model, Multistart, Settings
+from casadi_mhe.core.plan import Plan
+from casadi_mhe.native import layout
+from casadi_mhe.native import saving as native_saving
+from casadi_mhe.nlp.state import parts, saving
 
 # The files in fixtures/ were saved with these after 20 samples. Neither they nor these may change.
 MODEL = Model(
@@ -151,3 +156,14 @@ def test_damaged_and_foreign_files_are_refused_by_name(solver, tmp_path):
         with pytest.raises(InputError, match=message):
             running.restore(path)
     np.testing.assert_array_equal(running.run(log.y[20:]).x, estimator("van_der_pol", solver).run(log.y).x[20:])
+
+
+def test_every_field_of_an_engines_state_has_a_key():
+    plan = Plan(MODEL, SETTINGS)
+    in_c = {name for name in layout.leaves(np.zeros((), layout.state_type(plan))) if not name.startswith("settings.")}
+    assert in_c - {"window.first"} == set(native_saving.KEYS.values())  # a file has the oldest node first
+    state = vars(parts.EngineState.at_start(plan))
+    in_python = {f"{name}.{field.name}" for name, part in state.items() for field in dataclasses.fields(part)}
+    apart = {"current.belief", "current.checkpoints", "innovations.sensors"}
+    assert in_python - apart == set(saving._STATE_KEYS.values())
+    assert set(parts.SensorRecord._fields) == set(saving._SENSOR_FIELDS)

@@ -45,6 +45,7 @@ def test_step_run_and_mappings_agree(solver):
     assert now["U"] == now.x[4]
 
 
+@pytest.mark.long_natively
 def test_a_measured_state_with_no_guess_waits_for_its_first_reading(solver):
     history = estimator("double_pendulum", solver).run([np.nan, np.nan, 0.7])
     assert history.status.tolist() == [Status.WAITING, Status.WAITING, Status.CONVERGED]
@@ -68,6 +69,7 @@ STAMPS = pd.date_range("2025-03-30 00:59:45", periods=12, freq="3s", tz="UTC").d
     ],
     ids=["index", "series", "datetimes", "timestamps", "numpy", "durations", "timedeltas"],
 )
+@pytest.mark.long_natively
 def test_date_times_count_in_seconds_from_the_first(solver, t, tmp_path):
     log = simulated("tclab")[np.delete(np.arange(12), 4)]
     first, second = (estimator("tclab", solver, horizon=3) for _ in range(2))

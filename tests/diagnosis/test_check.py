@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import built_in
+from helpers import built_in, long
 
 from casadi_mhe import Log, Model, Problem, Settings, check
 from casadi_mhe.study.problem import built_in_files
@@ -51,7 +51,7 @@ def test_the_advised_substeps_and_horizon_do():
         assert findings(name, variant, **{field: advised}) == []
 
 
-@pytest.mark.parametrize(("gain", "kinds"), [(0.0, ["undetermined"]), (1.0, []), (3000.0, ["step"])])
+@pytest.mark.parametrize(("gain", "kinds"), [(0.0, ["undetermined"]), (1.0, []), long(3000.0, ["step"])])
 def test_what_happens_late_in_a_long_log_counts(gain, kinds):
     model = Model(
         states=["x"],

@@ -71,6 +71,7 @@ def test_a_corner_of_a_table_does_not_fail_ipopt():
     assert Estimator(problem.model, problem.settings).run(log.y, log.u).usable.all()
 
 
+@pytest.mark.long
 def test_a_parameter_that_only_noise_excites_agrees_with_its_exact_posterior(solver):
     problem = lag(0.0, 1200)
     log = Plant(problem).log(1)

@@ -54,9 +54,9 @@ def test_many_more_drawn_cases(seed):
         ("van_der_pol", "filtered-adaptive", 30),
         long("double_pendulum", "filtered", 30),
         ("double_pendulum", "adaptive", 30),
-        ("runaway", "filtered-adaptive", 80),
+        long("runaway", "filtered-adaptive", 80),
         ("batch_reactor", None, 0),
-        ("tclab", None, 0),
+        long("tclab", None, 0),
     ],
 )
 def test_built_in_problems(name, variant, start):
@@ -70,7 +70,7 @@ def test_built_in_problems(name, variant, start):
     [
         ("tanks from empty", {}),
         ("reactor", {"horizon": 3}),
-        ("rover, drop-out", {}),
+        long("rover, drop-out", {}),
         ("oscillator, drop-out", {"sampling": AdaptiveSampling()}),
     ],
 )

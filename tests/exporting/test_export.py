@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from estimator.test_values import CART, cart_settings
 from exported import STRICT, build, lines, replay, table, variant_of
-from helpers import ROOT, built_in, estimate, shell, simulated
+from helpers import ROOT, built_in, estimate, long, shell, simulated
 from nlp.monitor.test_doubts import ACTUATOR, actuator_settings
 
 from casadi_mhe import (
@@ -62,7 +62,7 @@ def _distinct_variants():
         yield pytest.param(name, None, marks=() if is_usual else pytest.mark.long)
         for variant, settings in problem.variants.items():
             if settings != problem.settings:
-                yield pytest.param(name, variant, marks=pytest.mark.long)
+                yield long(name, variant)
 
 
 @pytest.mark.parametrize(("name", "variant"), list(_distinct_variants()))
@@ -153,9 +153,7 @@ def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs,
     assert sentence == Status.CONVERGED.message
 
 
-@pytest.mark.parametrize(
-    ("precision", "tolerance"), [("double", 1e-9), pytest.param("single", 2e-4, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-9), long("single", 2e-4)])
 @pytest.mark.filterwarnings("ignore:Single precision was not checked")
 def test_firmware_adjusts_and_looks_ahead_as_python_does(precision, tolerance, tmp_path):
     problem = Problem(CART, cart_settings(GaussNewton))

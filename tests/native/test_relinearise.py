@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from benchmarks.cases import spring_chain
 from exported import build, replay
-from helpers import built_in, errors, rms, simulated
+from helpers import built_in, errors, long, rms, simulated
 from linear import LinearPlant, assert_is_kalman
 
 from casadi_mhe import AdaptiveSampling, Estimator, GaussNewton, Huber, InputError, Ipopt, Model, Problem, simulate
@@ -29,7 +29,7 @@ def test_on_a_linear_model_it_is_the_kalman_filter():
     assert_is_kalman(plant, y, u, horizon=6, solver=KEEPING)
 
 
-@pytest.mark.parametrize("name", ["double_pendulum", "batch_reactor", "van_der_pol", "stiff_reactor", "attitude"])
+@pytest.mark.parametrize("name", ["double_pendulum", "batch_reactor", "van_der_pol", long("stiff_reactor"), "attitude"])
 def test_it_is_as_accurate_as_redoing_every_stage(name):
     log = simulated(name)[:300]
     kept, afresh = (run(built_in(name), solver, log) for solver in (KEEPING, AFRESH))
@@ -52,11 +52,11 @@ def test_a_stage_is_redone_once_it_misses():
     [
         ("batch_reactor", {}),
         ("double_pendulum", {}),
-        ("stiff_reactor", {}),
-        pytest.param("attitude", {}, marks=pytest.mark.long),
-        pytest.param("battery", {}, marks=pytest.mark.long),
-        pytest.param("van_der_pol", {"horizon": 1}, marks=pytest.mark.long),
-        pytest.param("van_der_pol", {"stride": 2, "horizon": 4}, marks=pytest.mark.long),
+        long("stiff_reactor", {}),
+        long("attitude", {}),
+        long("battery", {}),
+        long("van_der_pol", {"horizon": 1}),
+        long("van_der_pol", {"stride": 2, "horizon": 4}),
         (
             "van_der_pol",
             {"loss": Huber(2), "bounds": {"x2": (-1.5, 1.5)}, "sampling": AdaptiveSampling(min_residual=0.02)},

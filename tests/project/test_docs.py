@@ -99,3 +99,15 @@ def test_links_and_paths_lead_somewhere(page):
 def test_every_public_name_is_described(page, names):
     described = re.findall(r"`(\w+)", (ROOT / "docs" / page).read_text("utf-8"))
     assert set(names) <= set(described)
+
+
+def test_the_files_that_the_architecture_names_exist():
+    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    places = [ROOT, ROOT / "scripts", *(ROOT / "casadi_mhe" / folder for folder in ("", "nlp", "native/c"))]
+    for name in re.findall(r"`([\w/]+(?:\.py|\.c|\.h|/))`", text):
+        assert any((place / name).exists() for place in places), name
+    steps = re.findall(r"^\| \d+ \| (.*?) \|", text, re.MULTILINE)
+    assert len(steps) > 5
+    for twin in re.findall(r"`(.*?)`", " ".join(steps)):
+        assert (ROOT / f"casadi_mhe/nlp/{twin}.py").exists()
+        assert (ROOT / f"casadi_mhe/native/c/{twin}.c").exists()

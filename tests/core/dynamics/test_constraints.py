@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import built_in, estimator, simulated
+from helpers import built_in, estimator, long, simulated
 from linear import LinearPlant
 from scipy.optimize import minimize
 
@@ -60,7 +60,7 @@ def scipy_optimum(bounds):
     return found.x.reshape(-1, 2), found.fun
 
 
-@pytest.mark.parametrize("kind", [Ipopt, GaussNewton, Sqp])
+@pytest.mark.parametrize("kind", [Ipopt, GaussNewton, long(Sqp)])
 @pytest.mark.parametrize(
     "bounds",
     [
@@ -83,6 +83,7 @@ def test_the_optimum_is_scipys(compiler, kind, bounds):
     assert ahead["radius"].min() >= 0.9 * bounds["radius"][0] - 1e-9
 
 
+@pytest.mark.long_natively
 def test_a_linear_equality_is_a_perfect_sensor(solver):
     plant, row = LinearPlant.random(2), np.array([1.0, 2.0, -1.0])
     _, y, u = plant.simulate(15)

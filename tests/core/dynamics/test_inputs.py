@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import long
 from scipy.linalg import block_diag, expm
 
 from casadi_mhe import (
@@ -82,9 +83,9 @@ def until(k):
         ("after", 0.2, True),
         ("before", 0.2, True),
         ("linear", 0.2, True),
-        pytest.param("before", 0.2, False, marks=pytest.mark.long),
-        pytest.param("before", None, True, marks=pytest.mark.long),
-        pytest.param("linear", None, True, marks=pytest.mark.long),
+        long("before", 0.2, False),
+        long("before", None, True),
+        long("linear", None, True),
     ],
 )
 def test_each_hold_with_noise_is_the_kalman_filter(solver, hold, noise, feeds_through):
@@ -153,7 +154,7 @@ def forced_truth(t):
     return a, a + 0.1 * np.cos(5 * t)
 
 
-@pytest.mark.parametrize("start", [pytest.param(0.0, marks=pytest.mark.long), 1.8e9])
+@pytest.mark.parametrize("start", [long(0.0), 1.8e9])
 def test_time_is_exact_within_an_interval(solver, start):
     own = Settings(dt=0.1, horizon=6, substeps=2, estimate=["k"], prior_std=1.0, measurement_std=1e-5, solver=solver())
     estimator, t = Estimator(forced(start), own), np.append(T, 2 + T)

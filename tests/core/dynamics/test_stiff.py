@@ -6,6 +6,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
+from helpers import long
 from scipy.integrate import solve_ivp
 
 from casadi_mhe import (
@@ -57,8 +58,8 @@ def exact_path(name):
     return solve_ivp(lambda _, x: rates(x, k), t[[0, -1]], first, "Radau", t, rtol=1e-11, atol=1e-14).y.T
 
 
-def case(name, **changes):
-    rates, k, first, dt, count, sizes = CASES[name]
+def problem_of(name, **changes):
+    rates, k, first, dt, count, _ = CASES[name]
     model = Model(
         states=[Vector("x", len(first))],
         parameters={"k": k},
@@ -67,7 +68,11 @@ def case(name, **changes):
     )
     settings = Settings(**{"dt": dt, "horizon": 6, "guess": {"x": first}, "integrator": Radau()} | changes)
     scenario = Scenario(duration=dt * (count - 1), initial={"x": first})
-    return Problem(model, settings, scenario=scenario), exact_path(name), np.array(sizes)
+    return Problem(model, settings, scenario=scenario)
+
+
+def case(name, **changes):
+    return problem_of(name, **changes), exact_path(name), np.array(CASES[name][-1])
 
 
 @pytest.mark.long
@@ -139,7 +144,7 @@ def test_past_its_cap_a_sample_fails_by_name_and_later_ones_recover(solver):
 
 
 def test_messages_advise_radau_once_substeps_would_be_many():
-    stiff, _, _ = case("robertson", integrator=None)
+    stiff = problem_of("robertson", integrator=None)
     with pytest.raises(InputError, match=r"set integrator=Radau\(\)"):
         simulate(stiff)
     lag = replace(stiff.model, dynamics=lambda x, u, p: {"x": 1 - 150 * x.x})
@@ -147,7 +152,7 @@ def test_messages_advise_radau_once_substeps_would_be_many():
     assert "integrator=Radau()" in finding.message
     with pytest.warns(UserWarning, match=r"Set substeps=\d+, or integrator=Radau\(\)"):
         Estimator(lag, replace(stiff.settings, horizon=1, prior_std=1.0, measurement_std=0.1)).run([1, 0, 0])
-    assert [item.kind for item in check(case("friction")[0])] == []
+    assert [item.kind for item in check(problem_of("friction"))] == []
     with pytest.raises(InputError, match="leave out integrator"):
         Estimator(replace(lag, discrete=True), replace(stiff.settings, integrator=Radau()))
 

@@ -71,6 +71,7 @@ def test_a_stall_is_not_convergence(compiler, choice):
 
 
 @pytest.mark.parametrize("choice", [Ipopt(), Fatrop(), Sqp(hessian="exact")], ids=lambda item: item.name)
+@pytest.mark.long_natively
 def test_huber_on_clean_data(compiler, choice):
     log = simulated("double_pendulum", duration=1.2)
     history, native = (estimate("double_pendulum", item, log, loss=Huber()) for item in (choice, GaussNewton()))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import built_in, errors, estimate, estimator, simulated
+from helpers import built_in, errors, estimate, estimator, long, simulated
 from linear import LinearPlant
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
@@ -65,7 +65,7 @@ def test_with_no_prior_the_covariance_is_that_of_least_squares(solver):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize("name", ["van_der_pol", "runaway", "double_pendulum"])
+@pytest.mark.parametrize("name", ["van_der_pol", long("runaway"), "double_pendulum"])
 def test_exact_data_converge_to_the_truth(solver, name, variant):
     log = simulated(name, duration=3.0 if name == "runaway" else 6.0, measurement_std=0)
     history = estimate(name, solver, log, variant)
