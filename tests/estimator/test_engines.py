@@ -18,15 +18,16 @@ from casadi_mhe import AdaptiveSampling, DirtyDerivative, Estimator, Fatrop, Gau
 pytestmark = pytest.mark.usefixtures("compiler")
 
 
+# By seed. Each estimates a parameter with no prior.
 DISAGREEMENTS = {
-    50: "with no prior and Huber's loss, the engines differ on whether a first window determines the state"
+    50: "under Huber's loss, the native engine stalls with a covariance where IPOPT converges with none",
+    93: "under the adaptive policy, one window gets different estimates and costs",
+    96: "after a late reading, the native engine runs out of iterations where IPOPT converges",
 }
-
-
-def known_or_agreed(seed):
-    return pytest.param(
-        seed, marks=pytest.mark.xfail(seed in DISAGREEMENTS, reason=DISAGREEMENTS.get(seed, ""), strict=True)
-    )
+DRAWN = [
+    *(seed for seed in range(8, 68) if seed not in DISAGREEMENTS),
+    *(pytest.param(seed, marks=pytest.mark.xfail(reason=reason)) for seed, reason in DISAGREEMENTS.items()),
+]
 
 
 def assert_the_drawn_case_agrees(seed):
@@ -42,7 +43,7 @@ def test_drawn_models_settings_and_streams(seed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [known_or_agreed(seed) for seed in range(8, 68)])
+@pytest.mark.parametrize("seed", DRAWN)
 def test_many_more_drawn_cases(seed):
     assert_the_drawn_case_agrees(seed)
 

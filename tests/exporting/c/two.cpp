@@ -28,7 +28,7 @@ int main() {
     if (!left_status_usable(left_amend(&first, 0.4, &late))) return 1;
     left_save(&first, &snapshot);
     if (left_restore(&second, &snapshot) != LEFT_OK) return 2;
-    snapshot.state.arrival[0] += 1;
+    snapshot.state.window.arrival[0] += 1;
     if (left_restore(&first, &snapshot) != LEFT_BAD_SNAPSHOT) return 3;
     std::printf("%.17g\n%.17g\n", run(&first, 10, 40), run(&second, 10, 40));
     if (left_amend(&first, 0.4, &late) != LEFT_TOO_OLD) return 4;
