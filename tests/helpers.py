@@ -16,13 +16,19 @@ from casadi_mhe.native import binding, toolchain
 
 ROOT = Path(__file__).parent.parent
 built_in = functools.cache(load_problem)
-FULL_FLAGS = toolchain.FLAGS
+FULL_FLAGS, FULL_OPTIMISATION = toolchain.FLAGS, binding.OPTIMISATION
+QUICK_FLAGS = "-Og", "-pipe", "-fno-sanitize=undefined"  # Zig would take -Og for a debug build
 
 
 def build_quickly(assign=setattr, is_plain=True):
     """A plain build takes one number at a time. test_lanes.py shows that vectors give the same results."""
     assign(binding, "OPTIMISATION", "-Og")
-    assign(toolchain, "FLAGS", (*FULL_FLAGS, "-Og", "-pipe", *(["-DMHE_LANES=1"] if is_plain else [])))
+    assign(toolchain, "FLAGS", (*FULL_FLAGS, *QUICK_FLAGS, *(["-DMHE_LANES=1"] if is_plain else [])))
+
+
+def build_in_full(assign):
+    assign(binding, "OPTIMISATION", FULL_OPTIMISATION)
+    assign(toolchain, "FLAGS", FULL_FLAGS)
 
 
 def long(*values):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, build_quickly, shell
+from helpers import ROOT, build_in_full, build_quickly, shell
 
 from casadi_mhe import (
     AdaptiveSampling,
@@ -101,6 +101,7 @@ def test_with_no_compiler_ipopt_works_and_the_error_says_how_to_get_one(cache, m
 @pytest.mark.long
 def test_the_compiler_from_pip(cache, monkeypatch):
     pytest.importorskip("ziglang")
+    build_in_full(monkeypatch.setattr)
     monkeypatch.setenv("PATH", "")
     monkeypatch.setenv("ZIG_GLOBAL_CACHE_DIR", str(cache / "zig"))
     monkeypatch.delenv("CC", raising=False)
