@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
+import dis
 import functools
+import inspect
 import math
 import operator
-import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from types import FrameType
 from typing import Any
 
 import casadi as ca
@@ -23,6 +24,8 @@ _INSTEAD = (
     "Write it with arithmetic, np.where, np.maximum, np.interp or np.linalg.solve; or make its result an algebraic "
     "state, with the equations that define it"
 )
+NO_OUT = "np.{} cannot put symbols into that array with out=. Assign its result instead"
+tracing_state = threading.local()  # `may_rebind`: see numpy_rules.py
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(ca, name) for name in "sin cos tan sinh cosh tanh exp expm1 log log1p log10 sqrt".split()},  # noqa: SIM905
     **{name: getattr(ca, name) for name in ("floor", "ceil", "sign", "fabs", "fmin", "fmax", "fmod", "copysign")},
@@ -137,6 +140,8 @@ def _elementwise(function: Callable[..., Any], count: int) -> np.ufunc:
 
 def apply_ufunc(ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
     options.pop("dtype", None)
+    if options.get("where", True) is not True:
+        raise InputError(f"np.{ufunc.__name__} takes no where= on symbols. Use np.where")
     if ufunc.__name__ in _ELEMENTWISE:
         operation = _elementwise(_ELEMENTWISE[ufunc.__name__], ufunc.nin)
     elif ufunc.__name__ in ("matmul", "vecdot"):
@@ -146,10 +151,25 @@ def apply_ufunc(ufunc: Any, method: str, *inputs: Any, out: Any = None, **option
     result = adopted(getattr(operation, method)(*map(plain, inputs), **options))
     if out is None:
         return result
-    if out[0].dtype != object:  # as `total += symbols`, where total is an array of floats
-        return result
-    out[0][...] = plain(result)
-    return out[0]
+    if isinstance(out[0], np.ndarray) and out[0].dtype == object:
+        out[0][...] = plain(result)
+        return out[0]
+    # Symbols do not fit in there. `total += symbols` still gives the name its new value.
+    if not (is_in_an_operator() and getattr(tracing_state, "may_rebind", True)):
+        raise InputError(NO_OUT.format(ufunc.__name__))
+    return result
+
+
+def is_in_an_operator() -> bool:
+    """Whether the user's code is at an operator such as +=. NumPy passes that on just as it does `out=`."""
+    frame = inspect.currentframe()
+    while frame and is_library_code(frame):
+        frame = frame.f_back
+    return frame is not None and dis.opname[frame.f_code.co_code[frame.f_lasti]].startswith(("BINARY_OP", "INPLACE_"))
+
+
+def is_library_code(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in ("numpy", "scipy", "casadi", "casadi_mhe")
 
 
 def _solve(matrix: Any, right: Any) -> Any:
@@ -161,11 +181,16 @@ def _solve(matrix: Any, right: Any) -> Any:
 def _norm(vector: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     cells = plain(vector).view(SymbolArray)
     over = {"axis": axis, "keepdims": keepdims}
-    if ord is None or ord == "fro" or (ord == 2 and (cells.ndim == 1 or axis is not None)):
+    is_matrix = cells.ndim > 1 if axis is None else np.size(axis) > 1
+    if ord is None or ord == "fro" or (ord == 2 and not is_matrix):
         return ca.sqrt(total) if isinstance(total := (cells * cells).sum(**over), ca.SX) else np.sqrt(total)
-    if cells.ndim > 1 and axis is None:
+    if is_matrix:
         raise InputError(f"a matrix's norm of order {ord} does not work on symbols. Use the default order")
-    return abs(cells).max(**over) if ord == np.inf else (abs(cells) ** ord).sum(**over) ** (1 / ord)
+    if ord == np.inf:
+        return abs(cells).max(**over)
+    if ord == -np.inf:
+        return abs(cells).min(**over)
+    return (abs(cells) ** ord).sum(**over) ** (1 / ord)
 
 
 def _interp(at: Any, points: Any, values: Any) -> Any:
@@ -213,17 +238,21 @@ _FUNCTIONS |= {np.amax: _FUNCTIONS[np.max], np.amin: _FUNCTIONS[np.min]}
 
 def _lowered(value: Any, kind: Any) -> Any:
     """Without what would bring NumPy back here."""
+    if isinstance(value, SymbolArray) and kind is object:
+        return value.view(np.ndarray)  # no copy, since the function may write into it
     if isinstance(value, (SymbolArray, SymbolVector, ca.SX)):
         return _array(plain(value), dtype=kind)
-    return (
-        [_lowered(item, kind) for item in value]
-        if isinstance(value, list)
-        else (tuple(_lowered(item, kind) for item in value) if isinstance(value, tuple) else value)
-    )
+    if isinstance(value, list):
+        return [_lowered(item, kind) for item in value]
+    if isinstance(value, tuple):
+        return tuple(_lowered(item, kind) for item in value)
+    return value
 
 
 def apply_function(function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
     is_symbolic = holds_symbols([*arguments, *options.values()])
+    if is_symbolic and function in _FUNCTIONS and options.get("out") is not None:
+        raise InputError(NO_OUT.format(function.__name__))
     try:
         if is_symbolic and function in _FUNCTIONS:
             return _FUNCTIONS[function](*arguments, **options)
@@ -243,63 +272,8 @@ class SymbolVector(np.lib.mixins.NDArrayOperatorsMixin):
 
     __array_priority__ = SymbolArray.__array_priority__
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
-        return apply_ufunc(ufunc, method, *inputs, out=None if out and out[0] is self else out, **options)
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return apply_ufunc(ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
         return apply_function(function, arguments, options)
-
-
-def _from_contents(original: Any, *arguments: Any, **options: Any) -> Any:
-    return adopted(plain(arguments[0])) if holds_symbols(arguments[:1]) else original(*arguments, **options)
-
-
-def _to_be_filled(original: Any, *arguments: Any, **options: Any) -> Any:
-    result = original(*arguments, **options)
-    return adopted(result.astype(object)) if result.dtype == float else result
-
-
-def _on_lists(original: Any, *arguments: Any, **options: Any) -> Any:
-    return apply_function(original, arguments, options) if holds_symbols(arguments) else original(*arguments, **options)
-
-
-# NumPy asks no one about a plain list, nor about what it builds from one.
-_STAND_INS: list[tuple[Any, str, Callable[..., Any]]] = [
-    *((np, name, _from_contents) for name in ("array", "asarray")),
-    *((np, name, _to_be_filled) for name in ("zeros", "ones", "empty", "eye", "identity")),
-    *((np, name, _on_lists) for name in ("diag", "block", "concatenate", "cross", "dot", "outer", "polyval")),
-    *((np, name, _on_lists) for name in ("interp", "where", "clip", "max", "min")),
-    *((np.linalg, name, _on_lists) for name in ("solve", "inv", "det", "norm")),
-]
-
-
-@contextlib.contextmanager
-def numpy_rules() -> Iterator[None]:
-    """Symbols follow NumPy's rules in place of CasADi's, for the user's code in this thread."""
-    thread = threading.get_ident()
-    theirs = (ca.SX.__array_ufunc__, ca.SX.__array_function__)
-
-    def stand_in(original: Any, handler: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(original)
-        def call(*arguments: Any, **options: Any) -> Any:
-            package = str(sys._getframe(1).f_globals.get("__name__")).partition(".")[0]
-            is_users = threading.get_ident() == thread and package not in ("numpy", "scipy", "casadi", "casadi_mhe")
-            return handler(original, *arguments, **options) if is_users else original(*arguments, **options)
-
-        return call
-
-    def ufunc(symbol: ca.SX, *arguments: Any, **options: Any) -> Any:
-        is_ours = threading.get_ident() == thread
-        return apply_ufunc(*arguments, **options) if is_ours else theirs[0](symbol, *arguments, **options)
-
-    def function(symbol: ca.SX, called: Any, kinds: Any, *rest: Any) -> Any:
-        is_ours = threading.get_ident() == thread
-        return apply_function(called, *rest) if is_ours else theirs[1](symbol, called, kinds, *rest)
-
-    changes = [(owner, name, stand_in(getattr(owner, name), handler)) for owner, name, handler in _STAND_INS]
-    changes += [(ca.SX, "__array_ufunc__", ufunc), (ca.SX, "__array_function__", function)]
-    with contextlib.ExitStack() as undo:
-        for owner, name, value in [*changes, (ca.SX, "__array_priority__", -1.0)]:
-            undo.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, value)
-        yield

@@ -143,7 +143,7 @@ class Model:
         what = f"{name}(x, u, p)"
         kinds = {"state": (*self.states, *self.algebraics), "input": self.inputs, "parameter": tuple(self.parameters)}
         counts = [len(self.states), len(self.inputs), len(self.parameters)]
-        time = symbols[3:] * _is_timed(name, function)
+        time = symbols[3:] if _is_timed(name, function) else []
         has_vectors = any(map(vectors.groups, map(tuple, kinds.values())))
         errors = {}
         for as_numpy in (has_vectors, not has_vectors):

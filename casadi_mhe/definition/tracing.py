@@ -13,7 +13,8 @@ import numpy as np
 
 from ..support.errors import InputError
 from ..support.validation import is_number
-from . import arrays
+from .arrays import NO_OUT, is_in_an_operator
+from .numpy_rules import numpy_rules
 from .symbols import Symbols
 
 _NEEDS_NUMBER = (
@@ -32,11 +33,14 @@ _lock = threading.RLock()
 def _guarded() -> Iterator[list[ca.SX]]:
     """Let NumPy functions act on symbols quietly, and collect the symbols that were turned into floats.
 
-    CasADi answers float(symbol) with NaN, which `max` or a comparison can swallow without a trace.
+    CasADi answers float(symbol) with NaN, which `max` or a comparison can swallow without a trace. It also drops
+    a result that `out=` should have taken, so that is refused.
     """
     floated: list[ca.SX] = []
     with _lock:
         to_float = ca.SX.__float__
+        own_ufunc = ca.SX.__array_ufunc__
+        thread = threading.get_ident()
         mode = ca.GlobalOptions.getNumpyMode()
 
         def watched(symbol: ca.SX) -> float:
@@ -44,20 +48,37 @@ def _guarded() -> Iterator[list[ca.SX]]:
                 floated.append(symbol)
             return float(to_float(symbol))
 
+        def ufunc(symbol: ca.SX, called: np.ufunc, *arguments: Any, **options: Any) -> Any:
+            if "out" in options and threading.get_ident() == thread and not is_in_an_operator():
+                raise InputError(NO_OUT.format(called.__name__))
+            return own_ufunc(symbol, called, *arguments, **options)
+
         ca.SX.__float__ = watched
+        ca.SX.__array_ufunc__ = ufunc
         ca.GlobalOptions.setNumpyMode(-1)
         try:
             with np.errstate(all="ignore"):
                 yield floated
         finally:
             ca.SX.__float__ = to_float
+            ca.SX.__array_ufunc__ = own_ufunc
             ca.GlobalOptions.setNumpyMode(mode)
 
 
 def trace(what: str, function: Callable[..., Any], *arguments: Any, as_numpy: bool = False) -> Any:
     if not callable(function):
         raise InputError(f"{what} is {function!r}, but must be a function")
-    with _guarded() as floated, arrays.numpy_rules() if as_numpy else contextlib.nullcontext():
+    if not as_numpy:
+        return _call(what, function, arguments, contextlib.nullcontext())
+    with contextlib.suppress(InputError):
+        return _call(what, function, arguments, numpy_rules(fills_blanks=False))
+    return _call(what, function, arguments, numpy_rules(fills_blanks=True))
+
+
+def _call(
+    what: str, function: Callable[..., Any], arguments: tuple[Any, ...], rules: contextlib.AbstractContextManager[None]
+) -> Any:
+    with _guarded() as floated, rules:
         try:
             result = function(*arguments)
         except Exception as error:

@@ -1,8 +1,10 @@
 """Code that works on NumPy arrays works on symbols, and a vector's name stands for its entries."""
 
 import math
+import operator
 import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -37,6 +39,36 @@ def filled(x):
     return result
 
 
+def filled_by_a_helper(x):
+    def add_to(total):
+        total += x
+
+    result = np.ones(3)
+    add_to(result)
+    np.multiply(result, x, out=result)
+    return result
+
+
+def written_into(x):
+    product, matrix, sine = np.zeros(3), np.zeros((3, 3)), np.zeros(1)
+    np.sin(x[0], out=sine)
+    np.dot(W, x, out=product)
+    np.fill_diagonal(matrix, product)
+    return matrix.sum(axis=0) + sine
+
+
+def one_written_into(x):
+    sine = np.zeros(1)
+    np.sin(x[0], out=sine)
+    return sine
+
+
+def added_to_floats(x):
+    result = np.linspace(0, 1, 3)
+    result += x
+    return result
+
+
 def mass_matrix(x):
     mass = np.diag([2.0, 3.0, 4.0]) + 0.3 * np.cos(x[0]) * np.eye(3)[::-1]
     return np.linalg.solve(mass, -W @ x)
@@ -61,6 +93,11 @@ CODE = {
     "stacked": lambda x: (np.vstack([x, W]).T @ np.ones(4)).reshape(3, 1).ravel() + np.trace(np.stack([x, x, x])),
     "table": lambda x: np.interp(x, [-1, 0, 0.5], [3, 1, 2]) + np.interp(x[0], TABLE, np.sin(TABLE)),
     "filled": filled,
+    "filled by a helper": filled_by_a_helper,
+    "written into": written_into,
+    "one written into": one_written_into,
+    "added to floats": added_to_floats,
+    "norms": lambda x: [np.linalg.norm(x, order) for order in (-np.inf, -1, 1, 3, np.inf)],
     "as floats": lambda x: np.roll(np.asarray(x, dtype=float), 1) + np.cumsum(x) + np.diff(x).sum(),
     "angles": lambda x: np.degrees(np.arctan2(x, 0.3)) % 360 + np.hypot(x, 2) + np.sign(x),
     "constants from SciPy": lambda x: scipy.linalg.expm(0.1 * W) @ -x,
@@ -102,11 +139,36 @@ def test_casadi_takes_vectors_too():
         (lambda x: scipy.linalg.expm(W * x[0]), "SciPy's functions"),
         (lambda x: math.sin(x[0]), r"Write np.sin"),
         (lambda x: max(x[0], 0), "np.maximum"),
+        (lambda x: np.add(1, x, out=np.array([1.0, 1, 1])), "np.add cannot put symbols .* Assign its result"),
+        (lambda x: np.matmul(W, x, np.array([1.0, 1, 1])), "np.matmul cannot put symbols"),
+        (lambda x: np.clip(x, 0, 1, out=np.zeros(3)), "np.clip cannot put symbols"),
+        (lambda x: np.sin(x, out=np.zeros(3), where=[True, False, True]), "Use np.where"),
+        (lambda x: np.linalg.norm(np.outer(x, x), 1, axis=(0, 1)), "a matrix's norm of order 1"),
     ],
 )
 def test_what_cannot_work_says_what_to_write(code, advice):
     with pytest.raises(InputError, match=advice):
         traced(code, [Vector("v", 3)])
+
+
+def test_numpy_stays_itself_for_other_threads_and_afterwards():
+    names = "zeros", "array", "where"
+    own = [getattr(np, name) for name in names]
+    kept = {}
+
+    def code(x):
+        with ThreadPoolExecutor(1) as pool:
+            kept["seen"] = pool.submit(lambda: [getattr(np, name) for name in names]).result()
+        kept["zeros"] = np.zeros
+        return filled(x)
+
+    traced(code, [Vector("v", 3)])
+    assert all(map(operator.is_, kept["seen"], own))
+    assert kept["zeros"](2).dtype == float
+    assert type(np) is type(math)
+
+    traced(lambda x: kept.setdefault("eye", np.eye(3)) @ x, [Vector("v", 3)])
+    assert (type(kept["eye"]), kept["eye"].dtype) == (np.ndarray, float)
 
 
 def test_slices_stay_lists_and_say_so():
