@@ -80,7 +80,8 @@ SETTLED_MOVE = 3  # stds of a state
 
 # ---- The innovation tests: monitor/innovations ----
 
-# An innovation beyond this is an outlier. In the test for a bias it counts as no more than this.
+# An innovation beyond this is an outlier. In the test for a bias it counts as no more than this. Under
+# Huber's loss it is excused only if it can move the estimate by no more than this.
 # Why: one wild reading must not look like a lasting bias.
 FAR_INNOVATION = 3  # stds of the innovation
 

@@ -49,7 +49,7 @@ class Algorithm:
         self.outputs = OutputPredictor(plan)
         measurement = Measurement(plan)
         self.window = Window(plan, self.history, self.propagator, measurement)
-        self.monitor = Monitor(plan, self.state, self.propagator)
+        self.monitor = Monitor(plan, self.state, self.history, self.propagator)
         self.solver = WindowSolver(plan, self.propagator.pieces, measurement)
 
         self.writer = ResultWriter(plan, layout, self.state.last_solve, self.monitor)

@@ -10,7 +10,8 @@ from ..core import tuning
 from ..core.engine import Refusal
 from ..core.status import Status
 from .algorithm import Algorithm
-from .state.current import keep_checkpoint
+from .state.current import guess_from_readings, keep_checkpoint
+from .window.history import Sample, SampleHistory
 
 
 def amend(algorithm: Algorithm, t: float, y: np.ndarray) -> Status | Refusal:
@@ -18,11 +19,17 @@ def amend(algorithm: Algorithm, t: float, y: np.ndarray) -> Status | Refusal:
     number = _find_sample(algorithm, t)
     if isinstance(number, Refusal):
         return number
+    new = np.where(y == history[number].y, np.nan, y).tolist()  # a reading that is sent again is no new evidence
+    if np.isnan(new).all():
+        return _status_as_it_is(algorithm, number)
     had_reading = history[number].has_reading
-    filters_are_finite = history.amend(number, y.tolist())
-    algorithm.monitor.innovations.take(history[number], y.tolist(), age=history.newest - number)
+    filters_are_finite = history.amend(number, new)
+    if algorithm.current.has_started:
+        algorithm.monitor.innovations.take(history[number], new, age=history.newest - number)
 
-    if not filters_are_finite:
+    if not algorithm.current.has_started:
+        status = _start_late(algorithm, number, new)
+    elif not filters_are_finite:
         status = Status.MODEL_NOT_FINITE
     elif number <= algorithm.window.newest:
         status = _solve_again(algorithm)
@@ -31,11 +38,17 @@ def amend(algorithm: Algorithm, t: float, y: np.ndarray) -> Status | Refusal:
     else:
         status = Status.PROPAGATED
 
-    if not status.usable:
+    if status > Status.WAITING:
         algorithm.give_up_window()
-    elif not had_reading:
+    elif status.usable and not had_reading:
         algorithm.monitor.count_support(history[number])
     return status
+
+
+def _status_as_it_is(algorithm: Algorithm, number: int) -> Status:
+    if not algorithm.current.has_started:
+        return Status.WAITING
+    return Status(algorithm.state.last_solve.status) if number <= algorithm.window.newest else Status.PROPAGATED
 
 
 def _find_sample(algorithm: Algorithm, t: float) -> int | Refusal:
@@ -43,11 +56,14 @@ def _find_sample(algorithm: Algorithm, t: float) -> int | Refusal:
     window = algorithm.window
     if history.newest < 0:
         return Refusal.NO_SUCH_SAMPLE
-    if not window.count:
+    if not algorithm.current.has_started:
+        oldest = history.oldest
+    elif not window.count:
         return Refusal.TOO_OLD
-    oldest = int(window.number[0])
-    if oldest < history.oldest:  # after a long wait the history no longer holds the window's samples
+    elif window.number[0] < history.oldest:  # after a long wait the history no longer holds the window's samples
         oldest = max(window.newest + 1, history.oldest)
+    else:
+        oldest = int(window.number[0])
     nearest = min(range(oldest, history.newest + 1), key=lambda number: abs(history[number].t - t))
     tolerance = tuning.TIME_MATCH * algorithm.plan.settings.dt + 4 * sys.float_info.epsilon * abs(t)
     if abs(history[nearest].t - t) <= tolerance:
@@ -89,24 +105,51 @@ def _decide_again(algorithm: Algorithm, number: int) -> Status:
     if waited < schedule.stride or not can_go_back or not algorithm.policy.is_informative(history[number]):
         return Status.PROPAGATED
 
-    later = [history.samples.pop() for _ in range(history.newest - number)]
-    history.newest = number
+    later = _set_aside(history, number)
     current.checkpoints = checkpoints
     start = checkpoints[0]
     moved = algorithm.propagator.propagate(start.belief, start.number, number, current.has_covariance)
     current.belief = moved or start.belief
     (row,) = algorithm.writer.blank_rows(1)
-    status = algorithm.estimate(row)
+    return _take_again(algorithm, later, algorithm.estimate(row), are_untested=False)
 
+
+def _start_late(algorithm: Algorithm, number: int, y: list[float]) -> Status:
+    """The estimator was waiting for a first reading. If it has all of them now, it starts at this sample."""
+    current = algorithm.current
+    guess_from_readings(current, algorithm.plan.prior, y)
+    if np.isnan(current.guess).any():
+        return Status.WAITING
+    later = _set_aside(algorithm.history, number)
+    algorithm.predictor.predict_estimate(current)
+    return _take_again(algorithm, later, _estimate_newest(algorithm, is_untested=True), are_untested=True)
+
+
+def _set_aside(history: SampleHistory, number: int) -> list[Sample]:
+    """Take the samples after that one out of the history. Returns them, oldest first."""
+    later = [history.samples.pop() for _ in range(history.newest - number)]
+    history.newest = number
+    return later[::-1]
+
+
+def _take_again(algorithm: Algorithm, later: list[Sample], status: Status, are_untested: bool) -> Status:
+    """Go on through the samples that were set aside. Returns `status`, the amended sample's, unless one fails."""
+    history = algorithm.history
     last = status
-    for sample in reversed(later):
+    for sample in later:
         history.samples.append(sample)
         history.newest += 1
-        is_predicted = algorithm.predictor.predict_estimate(current, is_repeat=True) is None
-        if not last.usable:  # after a failure, only the prediction goes on
-            continue
-        if is_predicted and algorithm.predictor.predict_readings(current):
-            last = algorithm.estimate(row)
-        else:
-            last = Status.MODEL_NOT_FINITE
+        is_predicted = algorithm.predictor.predict_estimate(algorithm.current, is_repeat=True) is None
+        if last.usable:  # after a failure, only the prediction goes on
+            last = _estimate_newest(algorithm, are_untested) if is_predicted else Status.MODEL_NOT_FINITE
     return status if last.usable else last
+
+
+def _estimate_newest(algorithm: Algorithm, is_untested: bool) -> Status:
+    """With the current estimate predicted for it."""
+    if not algorithm.predictor.predict_readings(algorithm.current):
+        return Status.MODEL_NOT_FINITE
+    if is_untested:
+        algorithm.monitor.innovations.take_newest(algorithm.history.samples[-1])
+    (row,) = algorithm.writer.blank_rows(1)
+    return algorithm.estimate(row)

@@ -4,10 +4,10 @@
 /* Returns MHE_OK, with the age of the sample at time t; or why there is none. */
 static mhe_status mhe_find_sample(const mhe_state *s, double t, int *found) {
     if (s->history.newest < 0 || !isfinite(t)) return MHE_NO_SUCH_SAMPLE;
-    if (s->window.count == 0) return MHE_TOO_OLD;
-    int oldest = mhe_window_reach(s);
-    if (oldest >= MHE_HISTORY) /* after a long wait the history no longer holds the window's samples */
-        oldest = mhe_smaller(s->window.samples_since_node, MHE_HISTORY) - 1;
+    if (s->current.has_started && s->window.count == 0) return MHE_TOO_OLD;
+    /* Before the start there is no window, and after a long wait the history no longer holds its samples. */
+    int oldest = mhe_smaller(s->window.samples_since_node, MHE_HISTORY) - 1;
+    if (s->current.has_started && mhe_window_reach(s) < MHE_HISTORY) oldest = mhe_window_reach(s);
 
     double nearest = (double)MHE_TIME_MATCH * s->settings.dt + 4 * DBL_EPSILON * fabs(t);
     *found = -1;
@@ -62,6 +62,28 @@ static void mhe_rewind(mhe_state *s, int age) {
     mhe_propagate(s, mhe_slot_of_age(s, samples), samples, current->belief.mean, mhe_current_covariance(s));
 }
 
+/* With the current estimate predicted for it. */
+static mhe_status mhe_estimate_newest(mhe_estimator *e, int is_untested) {
+    mhe_result unused;
+    if (!mhe_predict_readings(&e->state)) return MHE_MODEL_NOT_FINITE;
+    if (is_untested) mhe_test_newest(e->state.sensor, mhe_newest_sample(&e->state));
+    return mhe_estimate(e, 0, &unused);
+}
+
+/* Go on through the `count` samples after the amended one. Returns `status`, which is that one's, unless one fails. */
+static mhe_status mhe_take_again(mhe_estimator *e, int count, mhe_status status, int are_untested) {
+    mhe_state *s = &e->state;
+    mhe_status last = status;
+    for (int left = count; left > 0; --left) {
+        s->history.newest = mhe_slot(s->history.newest, 1);
+        if (mhe_status_usable(last)) mhe_count_sample(s);
+        const int is_predicted = mhe_predict_estimate(s, NULL, NULL) == MHE_OK;
+        if (!mhe_status_usable(last)) continue; /* after a failure, only the prediction goes on */
+        last = is_predicted ? mhe_estimate_newest(e, are_untested) : MHE_MODEL_NOT_FINITE;
+    }
+    return mhe_status_usable(last) ? status : last;
+}
+
 /* The adaptive policy passed over a sample before it had its reading. Go back, and decide again from there. */
 static mhe_status mhe_decide_again(mhe_estimator *e, int age) {
     mhe_state *s = &e->state;
@@ -75,16 +97,22 @@ static mhe_status mhe_decide_again(mhe_estimator *e, int age) {
 
     mhe_result unused;
     mhe_rewind(s, age);
-    const mhe_status status = mhe_estimate(e, 0, &unused);
-    mhe_status last = status;
-    for (int left = age; left > 0; --left) {
-        s->history.newest = mhe_slot(s->history.newest, 1);
-        if (mhe_status_usable(last)) mhe_count_sample(s);
-        const int is_predicted = mhe_predict_estimate(s, NULL, NULL) == MHE_OK;
-        if (!mhe_status_usable(last)) continue; /* after a failure, only the prediction goes on */
-        last = is_predicted && mhe_predict_readings(s) ? mhe_estimate(e, 0, &unused) : MHE_MODEL_NOT_FINITE;
-    }
-    return mhe_status_usable(last) ? status : last;
+    return mhe_take_again(e, age, mhe_estimate(e, 0, &unused), 0);
+}
+
+/* The estimator was waiting for a first reading. If it has all of them now, it starts at this sample. */
+static mhe_status mhe_start_late(mhe_estimator *e, int age, const mhe_real *y) {
+    mhe_state *s = &e->state;
+    mhe_guess_from_readings(&s->current, &s->settings, y);
+    if (!mhe_all_finite(s->current.guess, MHE_NE)) return MHE_WAITING;
+    s->history.newest = mhe_slot_of_age(s, age);
+    mhe_predict_estimate(s, NULL, NULL);
+    return mhe_take_again(e, age, mhe_estimate_newest(e, 1), 1);
+}
+
+static mhe_status mhe_status_as_it_is(const mhe_state *s, int age) {
+    if (!s->current.has_started) return MHE_WAITING;
+    return age >= s->window.samples_since_node ? (mhe_status)s->last_solve.status : MHE_PROPAGATED;
 }
 
 MHE_RARE mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y) {
@@ -95,18 +123,26 @@ MHE_RARE mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real
     if (verdict != MHE_OK) return verdict;
 
     const mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, age));
+    mhe_real news[MHE_N_OUTPUTS]; /* a reading that is sent again is no new evidence */
+    int has_news = 0;
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        news[i] = y[i] == sample->y[i] ? NAN : y[i];
+        if (!isnan(news[i])) has_news = 1;
+    }
+    if (!has_news) return mhe_status_as_it_is(s, age);
     const int had_reading = mhe_has_reading(sample);
-    const int filters_are_finite = mhe_amend_sample(s, age, y);
+    const int filters_are_finite = mhe_amend_sample(s, age, news);
     for (int i = 0; i < MHE_N_OUTPUTS; ++i)
-        if (!isnan(y[i])) mhe_test_reading(s->sensor, sample, i, age);
+        if (s->current.has_started && !isnan(news[i])) mhe_test_reading(s->sensor, sample, i, age);
     mhe_invalidate_all(estimator);
 
     mhe_status status = MHE_PROPAGATED;
-    if (!filters_are_finite) status = MHE_MODEL_NOT_FINITE;
+    if (!s->current.has_started) status = mhe_start_late(estimator, age, news);
+    else if (!filters_are_finite) status = MHE_MODEL_NOT_FINITE;
     else if (age >= s->window.samples_since_node) status = mhe_solve_again(estimator);
     else if (MHE_ADAPTIVE) status = mhe_decide_again(estimator, age);
 
-    if (!mhe_status_usable(status)) mhe_give_up_window(s);
-    else if (!had_reading) mhe_count_support(s, sample);
+    if (status > MHE_WAITING) mhe_give_up_window(s);
+    else if (mhe_status_usable(status) && !had_reading) mhe_count_support(s, sample);
     return status;
 }

@@ -108,7 +108,8 @@ mhe_status mhe_step_with_std(mhe_estimator *estimator, double t, const mhe_real 
                              const mhe_real *std, mhe_result *result);
 
 /* Supply late readings for the sample at time t, which must still be in the window, and solve again.
- * y has MHE_N_OUTPUTS values; NaN leaves that reading as it was. */
+ * y has MHE_N_OUTPUTS values; NaN leaves that reading as it was. A reading that the sample already has changes
+ * nothing, and a different one replaces it. */
 mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real *y);
 
 /* Each changes one value, for the next sample and the interval that leads to it, and all after. Samples already

@@ -8,7 +8,7 @@ from ...core import tuning
 from ...core.doubt import Doubt
 from ...core.plan import Plan
 from ..state.parts import EngineState
-from ..window.history import Sample
+from ..window.history import Sample, SampleHistory
 from ..window.propagation import Propagator
 from .innovations import InnovationTests
 from .integration_error import IntegrationErrorTest
@@ -17,13 +17,13 @@ from .second_order import SecondOrderBias
 
 
 class Monitor:
-    def __init__(self, plan: Plan, state: EngineState, propagator: Propagator) -> None:
+    def __init__(self, plan: Plan, state: EngineState, history: SampleHistory, propagator: Propagator) -> None:
         self._plan = plan
         self._last_solve = state.last_solve
         self._step_error = state.integration_error
         self._latch = Latch(state.latch, plan.sizes)
         self.innovations = InnovationTests(
-            state.innovations, plan.schedule, plan.prior.is_given, expects_outliers=plan.settings.loss is not None
+            state.innovations, history, plan.schedule, plan.prior.is_given, plan.settings.loss
         )
         self.second_order = SecondOrderBias(plan, state.second_order, propagator, self.innovations, self._latch)
         self.integration_error = None  # Radau controls its own, and a discrete model has none

@@ -14,6 +14,12 @@ The innovations are independent only if every reading goes into a Kalman update,
 With a stride, the adaptive policy or no prior, successive ones share the error of the estimate. We then take its share
 of the variance, a = H P H' / (H P H' + R), as fully correlated:  v = f^2 v + 1 - a  and  c = f c + sqrt(a).
 That bound is our own. Without it, a healthy sensor would look biased while the adaptive policy waits.
+
+A late reading is tested against a prediction that lacked the m readings of its sensor that were still on their way. The
+errors of such forecasts are correlated over m steps, by a at most, and no further. So then v = f^2 v + 1 + 2 m a.
+
+Under Huber's loss with the threshold k, an outlier moves its output by up to k sqrt(H P H' / R) stds. We excuse one
+outlier only where that is small. The case is a spike after a gap, which the estimate follows all the way.
 """
 
 from __future__ import annotations
@@ -24,15 +30,19 @@ from collections.abc import Sequence
 from ...core import tuning
 from ...core.doubt import Doubt
 from ...core.plan.schedule import Schedule
+from ...definition.robust import Huber
 from ..state.parts import Innovations, SensorRecord
-from ..window.history import Sample
+from ..window.history import Sample, SampleHistory
 
 
 class InnovationTests:
-    def __init__(self, state: Innovations, schedule: Schedule, has_prior: bool, expects_outliers: bool) -> None:
+    def __init__(
+        self, state: Innovations, history: SampleHistory, schedule: Schedule, has_prior: bool, loss: Huber | None
+    ) -> None:
         self._state = state
+        self._history = history
         self._schedule = schedule
-        self._expects_outliers = expects_outliers
+        self._loss = loss
         self._are_independent = has_prior and schedule.stride == 1 and not schedule.is_adaptive
         self._fading = 1 - 1 / (tuning.BIAS_MEMORY * max(schedule.horizon, tuning.SHORTEST_BIAS_WINDOW))
 
@@ -72,12 +82,15 @@ class InnovationTests:
             side = 1 if normalised > 0 else -1
         continues_run = side * sensor.outliers_in_a_row > 0
         clipped = max(min(normalised, tuning.FAR_INNOVATION), -tuning.FAR_INNOVATION)
-        shared = 0.0 if self._are_independent else sample.predicted_variance[output] / variance
+        of_estimate = sample.predicted_variance[output] / variance
+        shared = 0.0 if self._are_independent else of_estimate
+        spacing = max(sensor.samples_since_reading - age, 1)  # samples since this sensor's reading before
+        on_their_way = age // spacing if self._are_independent else 0
         fading = self._fading
         return SensorRecord(
             latest=normalised,
             fading_sum=fading * sensor.fading_sum + clipped,
-            independent_variance=fading**2 * sensor.independent_variance + 1 - shared,
+            independent_variance=fading**2 * sensor.independent_variance + 1 - shared + 2 * on_their_way * of_estimate,
             correlated_std=fading * sensor.correlated_std + math.sqrt(shared),
             outliers_in_a_row=sensor.outliers_in_a_row + side if continues_run else side,
             samples_since_first_outlier=sensor.samples_since_first_outlier if continues_run else 0,
@@ -86,20 +99,28 @@ class InnovationTests:
         )
 
     def doubts(self) -> int:
-        """Under Huber's loss one outlier is expected, unless no reading has followed it for a whole window."""
         doubts = 0
-        for sensor in self._state.sensors:
-            is_excused = (
-                self._expects_outliers
-                and abs(sensor.outliers_in_a_row) <= 1
-                and sensor.samples_since_reading <= self._schedule.span
-            )
-            if abs(sensor.latest) > tuning.UNEXPECTED_INNOVATION and not is_excused:
+        for output, sensor in enumerate(self._state.sensors):
+            if abs(sensor.latest) > tuning.UNEXPECTED_INNOVATION and not self._is_excused(sensor, output):
                 doubts |= int(Doubt.UNEXPECTED)
             variance_of_sum = sensor.independent_variance + sensor.correlated_std**2
             if sensor.fading_sum**2 > tuning.BIAS_LIMIT**2 * variance_of_sum:
                 doubts |= int(Doubt.BIASED)
         return doubts
+
+    def _is_excused(self, sensor: SensorRecord, output: int) -> bool:
+        """Under Huber's loss one outlier is expected, unless no reading has followed it for a whole window."""
+        if (
+            self._loss is None
+            or abs(sensor.outliers_in_a_row) > 1
+            or sensor.samples_since_reading > self._schedule.span
+        ):
+            return False
+        history = self._history
+        sample = history[max(history.newest - sensor.samples_since_reading, history.oldest)]
+        sensor_std = float(sample.values.measurement_std[output])
+        largest_move = self._loss.threshold * math.sqrt(sample.predicted_variance[output]) / sensor_std
+        return largest_move <= tuning.FAR_INNOVATION
 
     def stepped_output(self, sample: Sample) -> int | None:
         """An output of this sample whose outliers have lasted so long that they are a step."""

@@ -79,6 +79,17 @@ def test_each_fault_is_followed_or_in_doubt_from_its_fourth_sample_on(solver, op
         assert not undetected[3:].any(), fault  # until then, the fault is still within the sensor's noise
 
 
+@pytest.mark.parametrize(("process_std", "gap"), [(0.05, 0), (0.01, 8), (0.002, 0), (0.002, 8)])
+def test_huber_excuses_a_spike_only_if_the_estimate_stays(solver, process_std, gap):
+    y = np.random.default_rng(0).normal(0, 0.01, (30, 2))
+    y[25 - gap : 25] = np.nan
+    y[25, 0] = 0.5
+    noise = {"prior_std": 1, "process_std": process_std, "measurement_std": 0.01}
+    history = Estimator(PAIR, Settings(dt=1, horizon=10, loss=Huber(), solver=solver(), **noise)).run(y)
+    assert not is_undetected_error(history, 0).any()
+    assert history.consistent[25] == (process_std == 0.002)
+
+
 def test_default_thresholds_solve_on_a_disagreement_and_given_ones_only_doubt(solver):
     k = np.arange(120)
     y = lag_truth(np.where(k < 60, np.sin(0.2 * k), 0), 0.4)[1]  # then the actuator is dead, and the signal is flat

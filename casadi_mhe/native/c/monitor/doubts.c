@@ -2,7 +2,7 @@
 #include "monitor.h"
 
 int mhe_disagreement(const mhe_state *s) {
-    int doubts = mhe_innovation_doubts(s->sensor);
+    int doubts = mhe_innovation_doubts(s);
     if (s->last_solve.misfit > 1) doubts |= MHE_DOUBT_MISFIT;
     return doubts;
 }

@@ -25,6 +25,7 @@ void mhe_test_reading(mhe_sensor_record *sensors, const mhe_sample *sample, int 
     const mhe_real variance = sample->predicted_variance[output] + sensor_std * sensor_std;
     const mhe_real normalised = innovation / mhe_sqrt(variance);
 
+    const int spacing = mhe_larger(sensor->samples_since_reading - age, 1); /* since this sensor's reading before */
     sensor->samples_since_reading = mhe_smaller(age, sensor->samples_since_reading);
     if (mhe_abs(innovation) > MHE_FAR_INNOVATION * sensor_std) mhe_count_up(&sensor->far_in_a_row);
     else sensor->far_in_a_row = 0;
@@ -35,10 +36,13 @@ void mhe_test_reading(mhe_sensor_record *sensors, const mhe_sample *sample, int 
 
     const mhe_real fading = 1 - 1 / MHE_REAL(MHE_BIAS_MEMORY * mhe_larger(MHE_HORIZON, MHE_SHORTEST_BIAS_WINDOW));
     const mhe_real clipped = mhe_max(mhe_min(normalised, MHE_FAR_INNOVATION), -MHE_FAR_INNOVATION);
-    const mhe_real shared = MHE_INNOVATIONS_ARE_INDEPENDENT ? 0 : sample->predicted_variance[output] / variance;
+    const mhe_real of_estimate = sample->predicted_variance[output] / variance;
+    const mhe_real shared = MHE_INNOVATIONS_ARE_INDEPENDENT ? 0 : of_estimate;
+    const int on_their_way = MHE_INNOVATIONS_ARE_INDEPENDENT ? age / spacing : 0;
     sensor->latest = normalised;
     sensor->fading_sum = fading * sensor->fading_sum + clipped;
     sensor->independent_variance = fading * fading * sensor->independent_variance + 1 - shared;
+    sensor->independent_variance += MHE_REAL(2 * on_their_way) * of_estimate;
     sensor->correlated_std = fading * sensor->correlated_std + mhe_sqrt(shared);
     mhe_count_outlier(sensor, normalised);
 }
@@ -52,13 +56,21 @@ void mhe_test_newest(mhe_sensor_record *sensors, const mhe_sample *sample) {
 }
 
 /* Under Huber's loss one outlier is expected, unless no reading has followed it for a whole window. */
-int mhe_innovation_doubts(const mhe_sensor_record *sensors) {
+static int mhe_is_excused(const mhe_state *s, int output) {
+    const mhe_sensor_record *sensor = &s->sensor[output];
+    if (!MHE_HAS_HUBER || mhe_outliers_in_a_row(sensor) > 1 || sensor->samples_since_reading > MHE_SPAN) return 0;
+    const mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, sensor->samples_since_reading));
+    const mhe_real sensor_std = sample->values[MHE_AT_STD + output];
+    const mhe_real largest_move = s->settings.huber * mhe_sqrt(sample->predicted_variance[output]) / sensor_std;
+    return largest_move <= MHE_FAR_INNOVATION;
+}
+
+int mhe_innovation_doubts(const mhe_state *s) {
     int doubts = 0;
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
-        const mhe_sensor_record *sensor = &sensors[i];
-        const int is_excused =
-            MHE_HAS_HUBER && mhe_outliers_in_a_row(sensor) <= 1 && sensor->samples_since_reading <= MHE_SPAN;
-        if (mhe_abs(sensor->latest) > MHE_UNEXPECTED_INNOVATION && !is_excused) doubts |= MHE_DOUBT_UNEXPECTED;
+        const mhe_sensor_record *sensor = &s->sensor[i];
+        const int is_unexpected = mhe_abs(sensor->latest) > MHE_UNEXPECTED_INNOVATION;
+        if (is_unexpected && !mhe_is_excused(s, i)) doubts |= MHE_DOUBT_UNEXPECTED;
         const mhe_real variance_of_sum = sensor->independent_variance + sensor->correlated_std * sensor->correlated_std;
         if (sensor->fading_sum * sensor->fading_sum > MHE_BIAS_LIMIT * MHE_BIAS_LIMIT * variance_of_sum)
             doubts |= MHE_DOUBT_BIASED;

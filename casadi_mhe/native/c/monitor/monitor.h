@@ -18,7 +18,7 @@ MHE_PRIVATE void mhe_test_newest(mhe_sensor_record *sensors, const mhe_sample *s
 /* The sample, `age` samples ago, has just been given a reading of this output. */
 MHE_PRIVATE void mhe_test_reading(mhe_sensor_record *sensors, const mhe_sample *sample, int output, int age);
 /* UNEXPECTED and BIASED. */
-MHE_PRIVATE int mhe_innovation_doubts(const mhe_sensor_record *sensors);
+MHE_PRIVATE int mhe_innovation_doubts(const mhe_state *s);
 /* An output of this sample whose outliers have lasted so long that they are a step, or -1. */
 MHE_PRIVATE int mhe_stepped_output(const mhe_sensor_record *sensors, const mhe_sample *sample);
 /* Whether some sensor has had no reading for longer than the window spans. */
