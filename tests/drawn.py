@@ -144,6 +144,8 @@ def draw_calls(rng, model, settings):
         calls.append(Call("step", {"y": punctual, "u": log.u[k], "t": log.t[k], "std": own_std}))
         for late in np.flatnonzero((np.arange(len(log)) + delays == k) & (delays > 0)):
             calls.append(Call("amend", {"t": log.t[late], "y": y[late]}))
+            if late % 2:  # it is sent twice
+                calls.append(calls[-1])
         if rng.random() < 0.05:
             calls += [Call("window", {}), Call("forecast", {"count": 3})]
         if rng.random() < 0.02:
