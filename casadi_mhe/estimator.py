@@ -13,6 +13,7 @@ import numpy as np
 from .core import samples, saved_file, substeps, tuning
 from .core.clock import Clock
 from .core.doubt import Doubt
+from .core.dynamics.switching import HIDDEN_JUMPS
 from .core.engine import Engine, Refusal
 from .core.plan import Plan
 from .core.results import Column, Estimate, History, Layout
@@ -41,6 +42,9 @@ class Estimator:
         self._engine = _engine_for(self._plan, self._layout)
         self._clock = Clock(settings.dt)
         self._step_advice = ""  # given once
+        switches = self._plan.functions.switches
+        if switches and switches.has_hidden_jumps:
+            warnings.warn(HIDDEN_JUMPS, Remark, stacklevel=2)
         self._setup_time = time.perf_counter() - start
 
     @property

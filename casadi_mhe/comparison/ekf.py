@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.doubt import Doubt
 from ..core.plan import Plan
-from ..core.plan.schedule import count_pieces
+from ..core.plan.schedule import count_pieces, intervals_of
 from ..core.results import Column, History, Layout
 from ..core.status import CovarianceKind, Status
 from ..core.tuning import OVERLOAD
@@ -55,12 +55,13 @@ class ExtendedKalmanFilter:
         rows = np.zeros((len(t), layout.width))
         named = plan.sizes.named
         signals = plan.signals.table(u, t, plan.values, y)
+        intervals = intervals_of(t, plan.settings.dt, plan.model.discrete)
         starts = plan.signals.parts["starts"]
         with np.errstate(all="ignore"):
             for index, row in enumerate(rows):
                 start = time.perf_counter()
                 if index:
-                    mean, covariance = self._predict(mean, covariance, signals[index - 1 :], t[index] - t[index - 1])
+                    mean, covariance = self._predict(mean, covariance, signals[index - 1 :], intervals[index])
                 signal = signals[index]
                 mean, covariance, row[layout.predicted] = self._update(mean, covariance, signal, y[index], std[index])
                 if self._correction:
@@ -88,7 +89,7 @@ class ExtendedKalmanFilter:
         plan = self._plan
         settings = self._plan.settings
         states = self._plan.sizes.states
-        pieces = count_pieces(interval, settings.dt, plan.model.discrete)
+        pieces = count_pieces(interval, settings.dt)
         transition = np.eye(len(mean))
         step = interval / (pieces * settings.substeps)
         for piece in range(pieces):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from .doubt import Doubt
 from .plan import Plan
 
 FORMAT = "casadi-mhe estimator"
-VERSION = 4
+VERSION = 5
 _PROBES = (0.1, 1.0, -1.0, 10.0, -10.0, 100.0)  # their sizes
 # What an older file means by leaving a field out.
 _ADDED: dict[str, dict[str, Any]] = {
@@ -65,6 +65,13 @@ def doubts_of_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, int]:
     return (
         {"awaiting": int(Doubt.UNSUPPORTED), "awaited": plan.sizes.estimates + 1} if state["misfit"] == np.inf else {}
     )
+
+
+def signal_of_version_4(plan: Plan, row: Sequence[float], start: int = 0) -> list[float]:
+    """A row that has a signal from `start` on. That had no instruments or lines, and zeros mean the same."""
+    unset = slice(plan.signals.parts["instruments"].start, plan.signals.width)
+    place = start + unset.start
+    return [*row[:place], *[0.0] * (unset.stop - unset.start), *row[place:]]
 
 
 def read_json(path: PathLike, kind: str, version: int, what: str) -> dict[str, Any]:

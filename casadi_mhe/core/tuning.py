@@ -74,8 +74,9 @@ FAR_FROM_LINEAR = 0.1  # stds of a state
 # Why: readings have since corrected the older ones.
 MOST_LINEAR_IN_A_ROW = 10  # nodes
 
-# Under Radau, a node that has moved less than this is extrapolated by its Jacobian, and not integrated again.
-# Why: Radau's steps cost far more than the rest, and a settled node seldom moves further.
+# A node that has moved less than this keeps its first linearisation in the arrival cost. Under Radau, it is also
+# extrapolated by its Jacobian, and not integrated again.
+# Why: noise alone moves it so far, and a Jacobian that follows the noise makes parameters drift.
 SETTLED_MOVE = 3  # stds of a state
 
 # ---- The innovation tests: monitor/innovations ----
@@ -125,17 +126,25 @@ LONGEST_LATCH = 10  # windows
 
 # ---- The second-order bias: monitor/second_order ----
 
-# A bias below this over one interval ends the use of sigma points.
+# A Jacobian that misses the sigma points by less than this ends their use.
 # Why: they take two integrations for each variable, and a settled estimator has no need of them.
 SLIGHT_SECOND_ORDER = 1e-3  # stds of a state
 
-# A bias above this raises NONLINEAR.
+# They are still taken once in so many nodes for each variable.
+# Why: a flat place shows in no Jacobian, and this costs under a third of an integration for each node.
+SIGMA_POINT_SPACING = 7  # nodes
+
+# A bias above this over one interval of the arrival cost raises NONLINEAR.
+# Why: a second-order correction this large is no longer the whole error.
+STRONG_SECOND_ORDER = 0.2  # stds of a state
+
+# NONLINEAR then holds until readings have brought the sum of such biases below this.
+# Why: the parameters that were learnt meanwhile stay wrong.
+FADED_SECOND_ORDER = 0.05  # stds of a state
+
+# A bias above this that nothing corrects raises NONLINEAR.
 # Why: the error bars no longer describe the error.
 LARGE_SECOND_ORDER = 1  # stds of a state
-
-# NONLINEAR holds until the bias is below this again.
-# Why: without hysteresis the doubt would clear while the estimate is still wrong.
-FADED_SECOND_ORDER = 0.2  # stds of a state
 
 # During a drop-out, a bias b with b' P^-1 b above this inflates the covariance P.
 # Why: it is the thin sides of the ellipsoid that become too sure, and no single std shows those.
@@ -400,6 +409,34 @@ PROJECTION_ITERATIONS = 40  # iterations
 # In those steps, a variable on its own bound is moved this much less.
 # Why: the bound would only take the move back.
 ON_BOUND_MOBILITY = 1e-3  # no unit
+
+# ---- Noisy inputs: core/dynamics/instruments ----
+
+# An input has changed when a reading, or their EWMA, is this far from their mean.
+# Why: each false alarm passes for a little excitation, and this leaves one in a million samples.
+INPUT_CHANGE = 5  # stds of that difference
+
+# The time constant of that EWMA.
+# Why: it then sees a drift of about one std of the input's noise.
+RECENT_INPUTS = 8  # samples
+
+# ---- Outputs that level off: core/dynamics/saturation ----
+
+# The grid reaches this far to each side of the prediction.
+# Why: the truth is further off once in 16,000 samples.
+SATURATION_REACH = 4  # stds of the prediction
+
+# The grid's points.
+# Why: a quarter of a std apart, they resolve the cut-off Gaussian that a clipped reading leaves.
+SATURATION_POINTS = 33  # points
+
+# An output is flat where its slope is below this, and where no sensor could tell one cell's ends apart.
+# Why: a curve that is merely bent is better left to the solver.
+FLAT_SLOPE = 0.1  # of its steepest slope
+
+# A reading is replaced if the truth is on the flat part with more than this probability.
+# Why: otherwise the output itself is more exact than the grid.
+FLAT_PROBABILITY = 0.01  # no unit
 
 # ---- Roots near zero: core/dynamics/power_smoothing ----
 

@@ -35,7 +35,9 @@ def is_rk4_in_loops(functions: ModelFunctions, single: bool = False) -> bool:
 
 
 def _size(functions: ModelFunctions, single: bool) -> int:
-    return functions.rates.n_instructions() * functions.rates.numel_in(0) if functions.is_rk4 and not single else 0
+    if single or not functions.is_rk4 or functions.cuts_steps:
+        return 0
+    return functions.rates.n_instructions() * functions.rates.numel_in(0)
 
 
 def model_sources(functions: ModelFunctions, single: bool) -> dict[str, str]:
@@ -57,6 +59,10 @@ def model_sources(functions: ModelFunctions, single: bool) -> dict[str, str]:
     constraints: dict[str, ca.Function] = {}
     if functions.slots.derived:
         kernels["derive"] = functions.derived_kernel
+    if functions.signals.instruments.gains:
+        kernels["instruments"] = functions.instruments
+    if functions.signals.saturation.outputs:
+        kernels["lines"] = functions.lines
     if functions.slots.constraints:
         constraints = {"constraints": functions.constraints.rows, "correction": functions.constraints.correction}
         if functions.constraints.n_equalities:
@@ -70,7 +76,7 @@ def model_sources(functions: ModelFunctions, single: bool) -> dict[str, str]:
 
 
 def _needs_double(functions: ModelFunctions, name: str, kernel: ca.Function) -> bool:
-    takes_time = functions.signals.is_timed and name not in ("filter", "filter_jacobian")
+    takes_time = functions.signals.is_timed and name not in ("filter", "filter_jacobian", "instruments")
     return takes_time or any(called.name() == "opaque" for called in kernel.find_functions())
 
 

@@ -110,7 +110,11 @@ def state_type(plan: Plan) -> np.dtype:
         latest=REAL,
         settings=settings_record(plan).dtype,
         history=struct(
-            sample=(sample, (plan.schedule.history,)), next_values=values, filter_state=filter_state, newest=COUNT
+            sample=(sample, (plan.schedule.history,)),
+            next_values=values,
+            filter_state=filter_state,
+            lag=REAL,
+            newest=COUNT,
         ),
         window=struct(
             node=(node, (plan.schedule.horizon + 1,)),
@@ -134,7 +138,9 @@ def state_type(plan: Plan) -> np.dtype:
         buffer_sums=struct(richness=REAL, squares=REAL, whitened_richness=REAL, whitened_squares=REAL),
         sensor=(sensor, (sizes.outputs,)),
         latch=struct(doubts=COUNT, nodes_left=COUNT),
-        second_order=struct(in_arrival=z, in_current=z, needs_sigma_points=COUNT, inflations_left=COUNT),
+        second_order=struct(
+            in_arrival=z, in_current=z, needs_sigma_points=COUNT, inflations_left=COUNT, nodes_unchecked=COUNT
+        ),
         integration_error=struct(latest=z, bias=z, peak_change=reals(sizes.estimates), samples_in_doubt=COUNT),
         recovery=struct(patience=COUNT, misfits_in_a_row=COUNT, failures_in_a_row=COUNT, trust=COUNT),
     )

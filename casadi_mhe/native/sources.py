@@ -92,6 +92,8 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
         "N_TIME_PARTS": plan.signals.time_parts,
         "N_WRAPPED": len(plan.signals.wrapped),
         "N_ALGEBRAICS": len(plan.model.algebraics),
+        "N_INSTRUMENTS": plan.signals.instruments.width,
+        "N_LINES": plan.signals.saturation.width,
         "N_NUMERICS": len(plan.values.numerics) + len(plan.values.typical),
         "N_CONSTRAINTS": plan.sizes.constraints,
         "N_EQUALITIES": plan.sizes.equalities,

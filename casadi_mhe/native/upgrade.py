@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from ..core.plan import Plan
-from ..core.saved_file import doubts_of_version_2, whitened_sums_of_version_1
+from ..core.saved_file import doubts_of_version_2, signal_of_version_4, whitened_sums_of_version_1
 
 
 def upgraded(plan: Plan, state: Mapping[str, Any], zeros: Mapping[str, Any]) -> Mapping[str, Any]:
     """`zeros` has zeros for each of today's keys."""
     if "values" not in state:
         state = _from_version_1(plan, state)
+    is_before_version_5 = "lag" not in state
     if "peak_change" not in state:
         state = _from_version_2(plan, {**zeros, **state})
     if "node.linear_at" not in state:
         state = _from_version_3(state)
+    if is_before_version_5:
+        state = _from_version_4(plan, state)
     return state
 
 
@@ -60,3 +63,10 @@ def _from_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
 def _from_version_3(state: Mapping[str, Any]) -> dict[str, Any]:
     """No Jacobians were kept, so each node starts with those of its first estimates."""
     return {**state, "node.linear_at": state["node.first"], "node.sensed_at": state["node.expected"]}
+
+
+def _from_version_4(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
+    """An empty signal had one entry, since C has no empty arrays."""
+    width = max(plan.signals.width, 1)
+    signals = [signal_of_version_4(plan, signal)[:width] for signal in state["history.u"]]
+    return {**state, "history.u": signals, "lag": 0.0, "unchecked": 0}

@@ -81,7 +81,8 @@ class Algorithm:
         readings = [reading if abs(reading) < tuning.OVERLOAD else math.nan for reading in y]
         self.smoother.retire_if_due(current.has_covariance)
         guess_from_readings(current, self.plan.prior, readings)
-        filters_are_finite = self.history.record(t, u, readings, std)
+        estimate = current.belief.mean if current.has_started else self.plan.prior.guess
+        filters_are_finite = self.history.record(t, u, readings, std, estimate)
 
         # Predict it, test its readings against the prediction, and estimate.
         status = self.predictor.predict_estimate(current)

@@ -1,17 +1,22 @@
 """The arrival cost, which keeps what the samples before the window said (Rao, Rawlings and Mayne 2003).
 
-As the first node leaves, an extended Kalman filter takes one step over it:
+As the first node leaves, a Kalman filter takes one step over it:
 
     K = P H' (H P H' + R)^-1,    x = x + K (y - h(x)),    P = (I - K H) P        with that node's own readings
-    x = F(x),                    P = A P A' + Q                                  to the second node
+    x = F(x) + b,                P = A P A' + Q + B                              to the second node
 
 So no reading is counted twice, and on a linear model the estimator equals the Kalman filter at any horizon.
 
-H and A are first-estimate Jacobians (Huang, Mourikis and Roumeliotis 2009): they are taken where a Kalman filter would
-have taken them. The window's later solution depends on later noise, and Jacobians there would make parameters drift.
+Where the model curves within the error bars, A is the secant of window/sigma_points.py, and b and B are its
+second-order terms. Without b, parameters end a std off on a long run. Without the secant, a guess on a flat place never
+moves.
+
+The model is linearised at first estimates (Huang, Mourikis and Roumeliotis 2009), where a Kalman filter would have
+linearised it. The window's later solution depends on later noise, and Jacobians there would make parameters drift.
 
 Two rules are our own. The case for both is a far guess, whose first estimates are wrong.
-- If the first linearisation misses the window's solution by more than STILL_LINEAR, the solution is used after all.
+- If the first linearisation misses the window's solution by more than STILL_LINEAR, and the node has moved further than
+  noise alone would move it, the solution is used after all.
 - The n nodes just before it left with first estimates that were as wrong, before that could be seen. So a large
   miss m also inflates the covariance, by (n m) (n m)'.
 """
@@ -19,6 +24,7 @@ Two rules are our own. The case for both is a far guess, whose first estimates a
 from __future__ import annotations
 
 import sys
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -26,10 +32,20 @@ import numpy as np
 from ..core import square_root, tuning
 from ..core.plan import Plan
 from ..support.buffered import Buffered
-from .monitor.second_order import Interval, SecondOrderBias
+from .monitor.second_order import SecondOrderBias
 from .window.measurement import Measurement, Rows
 from .window.nodes import Window
 from .window.propagation import Belief, LinearisedPath, Propagator
+from .window.sigma_points import Curvature, Interval, SigmaPoints
+
+
+class _Step(NamedTuple):
+    """The results of the Kalman step."""
+
+    mean: np.ndarray
+    bias: np.ndarray  # see monitor/second_order.py
+    filtered_root: np.ndarray  # at the leaving node
+    root: np.ndarray
 
 
 class ArrivalCost:
@@ -45,6 +61,7 @@ class ArrivalCost:
         self._window = window
         self._propagator = propagator
         self._second_order = second_order
+        self._sigma_points = SigmaPoints(plan.sizes, propagator)
 
         z, reading = measurement.rows.sx_in()
         point = ca.SX.sym("point", plan.sizes.variables)
@@ -79,6 +96,28 @@ class ArrivalCost:
             dynamics_at = window.z[0]
             path = window.linearised_path(0)
 
+        step = self._step(outputs_at, dynamics_at, path, window.noise_root[1])
+
+        # Later readings have narrowed how far the truth may be from the solution.
+        bias = None
+        if self._second_order.is_due():
+            around_point = Belief(dynamics_at[: sizes.estimates], step.filtered_root if is_linear else current.root)
+            interval = Interval(window.paths[0], window.sample(0), window.sample(1))
+            curvature = self._sigma_points.curvature(around_point, interval, path.transition)
+            bias = curvature.bias
+            if self._second_order.needs_correction(curvature, current):
+                step = self._step(outputs_at, dynamics_at, *self._corrected(path, curvature, current))
+
+        window.arrival = step.mean
+        typical = self._plan.scales.typical
+        root = self._propagator.constraints.with_slack(window.sample(1), window.z[1], typical, True, step.root)
+        window.set_arrival_root(self._second_order.after_arrival_update(step.bias, bias, root), index=1)
+
+    def _step(
+        self, outputs_at: np.ndarray, dynamics_at: np.ndarray, path: LinearisedPath, noise_root: np.ndarray
+    ) -> _Step:
+        sizes = self._plan.sizes
+        window = self._window
         mean, bias, filtered_root, root = self._kalman_step(
             window.z[0],
             outputs_at,
@@ -89,25 +128,43 @@ class ArrivalCost:
             window.reading[0],
             window.noise_root[0].T,
             path.transition.T,
-            window.noise_root[1].T,
+            noise_root.T,
         )
-        window.arrival = mean.copy()
-        root = root.reshape(sizes.estimates, sizes.estimates).T
-        typical = self._plan.scales.typical
-        root = self._propagator.constraints.with_slack(window.sample(1), window.z[1], typical, True, root)
+        return _Step(
+            mean.copy(),
+            bias.copy(),
+            filtered_root.reshape(sizes.variables, sizes.estimates).T.copy(),
+            root.reshape(sizes.estimates, sizes.estimates).T.copy(),
+        )
 
-        self._second_order.carry_arrival(bias.copy(), is_linear)
-        leaving = Belief(dynamics_at[: sizes.estimates], filtered_root.reshape(sizes.variables, sizes.estimates).T)
-        interval = Interval(window.paths[0], window.sample(0), window.sample(1))
-        window.set_arrival_root(self._second_order.after_arrival_update(leaving, interval, root, current), index=1)
+    def _corrected(
+        self, path: LinearisedPath, curvature: Curvature, current: Belief
+    ) -> tuple[LinearisedPath, np.ndarray]:
+        """The path and the root of its noise, with the second-order terms. Only the bias counts however small it is."""
+        filters = (0, self._plan.sizes.filter_states)
+        end = path.end + np.pad(curvature.bias, filters)
+        noise_root = self._window.noise_root[1]
+        if not square_root.exceeds(curvature.largest, tuning.STILL_LINEAR, current.root):
+            return LinearisedPath(end, path.transition), noise_root
+        transition = path.transition + np.pad(curvature.jacobian_change, filters)
+        return LinearisedPath(end, transition), square_root.widened(noise_root, np.pad(curvature.noise_root, filters))
 
     def _check_first_linearisation(self, path: LinearisedPath, current: Belief) -> bool:
-        """Returns whether it holds at the solution too. If it is far off, this inflates the arrival cost."""
+        """Returns whether it will do. If it is far off, this inflates the arrival cost."""
         window = self._window
         miss = self._path_miss(path)
         (reading_miss,) = self._reading_miss(window.z[0], window.first_prediction[0], window.reading[0])
+
+        def is_near(point: np.ndarray) -> bool:
+            moved = (window.z[0] - point)[: self._plan.sizes.estimates]
+            return not square_root.exceeds(moved, tuning.SETTLED_MOVE, current.root)
+
+        is_curved = square_root.exceeds(miss, tuning.SLIGHT_SECOND_ORDER, current.root)
+        if is_curved:
+            self._second_order.ask_for_sigma_points()
+        path_holds = not (is_curved and square_root.exceeds(miss, tuning.STILL_LINEAR, current.root))
         rows_hold = (np.abs(reading_miss) <= tuning.READING_STILL_LINEAR).all()
-        if rows_hold and not square_root.exceeds(miss, tuning.STILL_LINEAR, current.root):
+        if (path_holds or is_near(window.first_estimate[0])) and (rows_hold or is_near(window.first_prediction[0])):
             window.linear_in_a_row = min(window.linear_in_a_row + 1, tuning.MOST_LINEAR_IN_A_ROW)
             return True
         is_far = np.isfinite(miss).all() and square_root.exceeds(miss, tuning.FAR_FROM_LINEAR, current.root)
@@ -128,7 +185,7 @@ class ArrivalCost:
         return self._propagator.constraints.along_equalities(window.sample(1), window.z[1], miss)
 
     def _kalman_step_function(self, rows: ca.Function, equality_rows: ca.Function) -> ca.Function:
-        """The second-order bias goes through the same step as the mean, as a second column with no readings."""
+        """The sum of the biases goes through the same step as the mean, as a second column with no readings."""
         sizes = self._plan.sizes
         size = sizes.variables
         z = ca.MX.sym("z", size)

@@ -58,7 +58,10 @@ class Predictor:
         """Leave the prediction in the newest sample. Returns whether it is finite."""
         samples = self._history.samples
         samples[-1] = self._outputs.with_prediction(samples[-1], current.belief, current.has_covariance)
-        return all(map(math.isfinite, samples[-1].predicted))
+        is_finite = all(map(math.isfinite, samples[-1].predicted))
+        if is_finite and current.has_covariance:
+            samples[-1] = self._outputs.with_lines(samples[-1], current.belief)
+        return is_finite
 
     def _start(self, current: CurrentEstimate) -> Status | None:
         current.belief = first_belief(current, self._prior, self._history.samples[-1].values)

@@ -14,3 +14,4 @@ RESULT_BYTES = 2**32  # of one call to `run`
 LOG_BYTES = 2**28
 SIMULATED_SAMPLES = 10_000_000
 RUNS = 10_000  # of one comparison
+SWITCHES = 100_000  # of a model in time, within one step

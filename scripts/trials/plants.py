@@ -23,6 +23,8 @@ from casadi_mhe import (
     simulate,
 )
 
+from . import awkward, textbook
+
 
 @dataclass(frozen=True)
 class Plant:
@@ -36,7 +38,7 @@ class Plant:
     def log(self, seed: int) -> Log:
         settings, scenario = self.problem.settings, self.problem.scenario
         assert scenario is not None
-        exact = replace(settings, substeps=self.finer * settings.substeps)
+        exact = settings if self.problem.model.discrete else replace(settings, substeps=self.finer * settings.substeps)
         log = simulate(
             Problem(self.problem.model, exact, scenario=replace(scenario, process_std=settings.process_std)), seed
         )
@@ -201,6 +203,7 @@ PLANTS: dict[str, Callable[[], Plant]] = {
     "capacitor, real time": lambda: Plant(real_time(capacitor())),
     "beacons in UTM": lambda: Plant(beacons()),
     "reactor": lambda: Plant(built_in("batch_reactor")),
+    "reactor, short window": lambda: Plant(built_in("batch_reactor", horizon=3)),
     "reactor, real time": lambda: Plant(real_time(built_in("batch_reactor"))),
     "tanks from empty": lambda: Plant(tanks(), finer=10),
     "heaters, slow sensor": lambda: Plant(built_in("tclab", horizon=8), lambda k: k % np.array([1, 10]) != 0),
@@ -216,5 +219,30 @@ PLANTS: dict[str, Callable[[], Plant]] = {
         f"oscillator, {name}": (lambda c=changes: Plant(built_in("van_der_pol", stride=5, horizon=5, **c)))
         for name, changes in PAPER.items()
     },
+    "epidemic": lambda: Plant(textbook.epidemic()),
+    "predators and prey": lambda: Plant(textbook.predators()),
+    "chemostat": lambda: Plant(textbook.chemostat()),
+    "generator": lambda: Plant(textbook.generator()),
+    "sensorless motor": lambda: Plant(textbook.motor()),
+    "re-entry": lambda: Plant(textbook.reentry()),
+    "building": lambda: Plant(textbook.building()),
+    "neuron": lambda: Plant(textbook.neuron()),
+    "glucose": lambda: Plant(textbook.glucose()),
+    "ship": lambda: Plant(textbook.ship()),
+    "convection": lambda: Plant(textbook.convection()),
+    "buckled beam": lambda: Plant(textbook.buckled_beam()),
+    "friction, creeping": lambda: Plant(awkward.friction()),
+    "friction, unknown": lambda: Plant(awkward.sliding_friction()),
+    "weak rate": lambda: Plant(awkward.weak_rate()),
+    "valve, flat guess": lambda: Plant(awkward.valve()),
+    "gauge that clips": lambda: Plant(awkward.saturating_gauge(is_sharp=True)),
+    "gauge that levels off": lambda: Plant(awkward.saturating_gauge(is_sharp=False)),
+    "overflowing tanks": lambda: Plant(built_in("cascaded_tanks", horizon=15)),
+    "cell at rest": lambda: Plant(awkward.cell(0.0)),
+    "cell, steady current": lambda: Plant(awkward.cell(0.5)),
+    "cell, weak swing": lambda: Plant(awkward.cell(0.5, swing=0.1)),
+    "cell, strong swing": lambda: Plant(awkward.cell(0.5, swing=1.0)),
+    "heater off": lambda: Plant(awkward.heater(0.0)),
+    "heater, weak swing": lambda: Plant(awkward.heater(0.0, swing=0.2)),
     **{f"no prior, {name}": (lambda n=name: Plant(built_in("van_der_pol", n))) for name in PAPER},
 }

@@ -24,6 +24,7 @@ from ...definition.filters import OutputFilter
 from ...definition.model import Model
 from ...support import validation
 from ..values import Slots, Values
+from . import saturation, switching
 from .constraints import Constraints
 from .equations import Equations
 from .implicit import algebraic, blocks, collocation
@@ -71,7 +72,7 @@ class ModelFunctions:
             self.filtered += [FilteredChannel(item, model.output_names.index(name)) for name in outputs]
         self.filter_start = np.array([value for channel in self.filtered for value in channel.filter._start()])
 
-        self._equations = Equations(model, slots, is_implicit)
+        self._equations = Equations(model, slots, is_implicit, signals.instruments.gains)
         self._known = self._equations.known
         self.under_root = self._equations.under_root
         self.n_known = self._known.numel()
@@ -107,13 +108,35 @@ class ModelFunctions:
         return self._equations.rates(*self._at_start, self._interval)
 
     @cached_property
+    def switches(self) -> switching.Switches | None:
+        """Only for a continuous model that has the time in it."""
+        if self._model.discrete or not self.signals.is_timed:
+            return None
+        return switching.Switches(self._equations, self.slots.n_states)
+
+    @property
+    def cuts_steps(self) -> bool:
+        return self.switches is not None and self.switches.are_found
+
+    @cached_property
     def _change(self) -> ca.SX:
         """Of the states, over one step."""
+        if not (self.switches and self.cuts_steps):
+            return self._uncut_change
+        arguments = [self._estimate, self._drive, self._known, self._interval]
+        one_step = ca.Function("one_step", arguments, [self._uncut_change])
+        u, t = self.signals.between(self._drive, self._noise)
+        wait = self.switches.wait(self._named, 0, u, t, self._known)
+        timing = ca.Function("timing", arguments[:3], [t, wait])
+        return switching.change(one_step, timing, self.signals.later, arguments)
+
+    @cached_property
+    def _uncut_change(self) -> ca.SX:
         x = self._x
         step = self._interval
         later = self.signals.later
         if self._model.discrete:
-            return self._rates - x
+            return ca.if_else(step > 0, self._rates - x, 0)
         if self.is_implicit:
             a, elapsed = blocks.parts(self.slots.n_algebraics, 1)
             point = self._named, a, *self.signals.between(later(self._drive, elapsed), self._noise), self._known
@@ -131,8 +154,11 @@ class ModelFunctions:
 
     @cached_property
     def flow(self) -> ca.Function:
-        """(estimate, drive, known, step) -> the states after that step."""
-        following = self._rates if self._model.discrete else self._x + self._change
+        """(estimate, drive, known, step) -> the states after that step. A step of zero changes nothing."""
+        if self._model.discrete:
+            following = ca.if_else(self._interval > 0, self._rates, self._x)
+        else:
+            following = self._x + self._change
         return _function("flow", [self._estimate, self._drive, self._known, self._interval], [following])
 
     def flowed(self, estimate: ca.SX, drive: ca.SX, known: ca.SX, step: ca.SX, count: int) -> ca.SX:
@@ -169,7 +195,48 @@ class ModelFunctions:
     def outputs(self) -> ca.Function:
         """(estimate, signal, known) -> y."""
         y = self.signals.nearest(self._equations.outputs(*self._at_sample), self._signal)
+        y = self.signals.saturation.replaced(y, self._estimate, self.signals.part(self._signal, "lines"))
         return _function("outputs", [self._estimate, self._signal, self._known], [y])
+
+    @cached_property
+    def instruments(self) -> ca.Function:
+        """(signal before, signal, estimate) -> the signal's part for instruments.py. A known gain gets no p0."""
+        signals = self.signals
+        inputs = signals.instruments.inputs
+        before = ca.SX.sym("before", signals.width)
+        std = signals.part(self._signal, "std")[list(map(signals.noisy.index, inputs))]
+        estimates = dict(zip(self.slots.estimates, self._named.elements(), strict=True))
+        gains = ca.vertcat(*(estimates.get(name, 0) for name in signals.instruments.gains))
+        part = signals.instruments.following(signals.part(before, "instruments"), self._signal[inputs], std, gains)
+        return _function("instruments", [before, self._signal, self._estimate], [part])
+
+    @cached_property
+    def lines(self) -> ca.Function:
+        """(estimate, U, D, signal, values, y) -> the signal's part for saturation.py, and each output's least variance.
+
+        The prediction's covariance is U diag(D) U', on z.
+        """
+        equations = self._equations
+        size = self._z.numel()
+        columns = ca.SX.sym("columns", size, size)
+        weights = ca.SX.sym("weights", size)
+        y = ca.SX.sym("y", len(self._model.output_names))
+        std = equations.values[self.slots.parts["measurement_std"]]
+        no_algebraics = ca.SX.zeros(self.slots.n_algebraics)
+        outputs = equations.outputs(self._named, no_algebraics, *self._at_sample[2:])
+        lines = []
+        variances = ca.SX.zeros(y.numel())
+        for index, variables, _ in self.signals.saturation.outputs:
+            others = [place for place in range(self._estimate.numel()) if place not in variables]
+            data = ca.vertcat(*(self._estimate[place] for place in others), self._signal, self._known)
+            output = ca.Function("output", [self._named[variables], data], [outputs[index]], {"cse": True})
+            covariance = ca.mtimes([columns[variables, :], ca.diag(weights), columns[variables, :].T])
+            bounds = (side[variables] for side in equations.bounds)
+            prediction = saturation.Prediction(self._named[variables], covariance, *bounds)
+            line, variances[index] = saturation.straightened(output, data, prediction, y[index], std[index])
+            lines.append(line)
+        inputs = [self._estimate, columns, weights, self._signal, equations.values, y]
+        return _function("lines", inputs, [ca.vertcat(*lines), variances])
 
     @cached_property
     def derived(self) -> ca.Function:

@@ -1,8 +1,9 @@
 """What the model takes from a sample besides its values, and how inputs act between samples. Twin: window/signal.c.
 
 A sample's signal is its inputs, then whichever of these the model needs: the std of the noisy inputs, the time, the
-readings that wrap, and where Newton's method starts for the algebraic states. A step of the model is driven by the
-signal before it or, if that is not enough, by (signal before, signal after, time since the first, time between them).
+readings that wrap, where Newton's method starts for the algebraic states, and the parts of instruments.py and
+saturation.py. A step of the model is driven by the signal before it or, if that is not enough, by (signal before,
+signal after, time since the first, time between them).
 
 Input noise is part of the estimate, in units of its std. That makes it exact where it also reaches the outputs, or the
 intervals on both sides of its sample. Where it acts before its sample, it joins the estimate a sample early.
@@ -19,27 +20,41 @@ import numpy as np
 from ...definition.model import Model
 from ..tuning import OVERLOAD
 from ..values import Values, slices
+from .instruments import Instruments
+from .saturation import Saturation
 
 NO_READING = 2 * OVERLOAD
 TIME_PARTS = 3  # whose sum is the time, so that single precision can hold it
 
 
 class Signals:
-    def __init__(self, model: Model, hold: str, noisy: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        model: Model,
+        hold: str,
+        noisy: Sequence[str] = (),
+        unknowns: Sequence[str] = (),
+        estimate: Sequence[str] | None = None,
+    ) -> None:
+        """`unknowns` is for `Instruments`, and `estimate` for `Saturation`."""
         self.hold = hold
         self.noisy = [model.inputs.index(name) for name in noisy]
         self.wrapped = [model.output_names.index(name) for name in model.periods]
         self.periods = np.array([model.periods.get(name, 0.0) for name in model.output_names])  # zero for none
         self.is_timed = model._is_timed
         self.time_parts = TIME_PARTS if self.is_timed else 0
+        self.instruments = Instruments(model, self.noisy, unknowns)
+        self.saturation = Saturation(model, self.noisy, estimate)
         self.parts = slices(
             u=len(model.inputs),
             std=len(noisy),
             time=self.time_parts,
             readings=len(self.wrapped),
             starts=len(model.algebraics),
+            instruments=self.instruments.width,
+            lines=self.saturation.width,
         )
-        self.width = self.parts["starts"].stop
+        self.width = self.parts["lines"].stop
         self.is_plain = self.width == len(model.inputs)
         # Whether a step needs the signals on both sides of its interval.
         self.spans = self.is_timed or (hold != "after" and bool(model.inputs))
@@ -53,18 +68,22 @@ class Signals:
     def of(
         self, u: Sequence[Any], t: Any, y: Sequence[float], values: Values, before: Sequence[float] | None
     ) -> list[Any]:
-        """A sample's signal. `before` is that of the sample before."""
+        """A sample's signal, with no instruments or lines yet. `before` is that of the sample before."""
         if self.is_plain:
             return list(u)
         time = [t, 0.0, 0.0] if self.is_timed else []
         starts = values.guess.tolist() if before is None else before[self.parts["starts"]]
-        return [*u, *values.input_std.tolist(), *time, *self.readings(y), *starts]
+        unset = [0.0] * (self.instruments.width + self.saturation.width)
+        return [*u, *values.input_std.tolist(), *time, *self.readings(y), *starts, *unset]
 
     def readings(self, y: Sequence[float]) -> list[float]:
         return [y[index] if abs(y[index]) < OVERLOAD else NO_READING for index in self.wrapped]
 
     def replaced(self, signal: list[float], name: str, entries: Sequence[float]) -> list[float]:
         return [*signal[: self.parts[name].start], *entries, *signal[self.parts[name].stop :]]
+
+    def without_lines(self, signal: list[float]) -> list[float]:
+        return self.replaced(signal, "lines", [0.0] * self.saturation.width)
 
     def table(self, u: np.ndarray, t: np.ndarray, values: Values, y: np.ndarray | None = None) -> np.ndarray:
         """The signals of a whole log, each starting from the algebraic states' guess."""
@@ -87,7 +106,7 @@ class Signals:
         return signal[self.parts[name], 0]
 
     def at_sample(self, signal: ca.SX, noise: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """The inputs and the time."""
+        """The inputs, as `Equations` takes them, and the time."""
         return self._inputs(signal, noise[: len(self.noisy), 0]), ca.sum1(ca.vertcat(0, self.part(signal, "time")))
 
     def between(self, drive: ca.SX, noise: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -102,6 +121,9 @@ class Signals:
             u = coming
         elif self.hold == "linear":
             u = u + elapsed / duration * (coming - u)
+            if self.instruments.gains:  # p0 is that of a steady end
+                tail = slice(2 * self.parts["u"].stop, None)
+                u[tail] = ca.if_else(coming[-1], coming[tail], self.at_sample(drive, noise)[0][tail])
         return u, t + elapsed
 
     def renewed(self, noise: ca.SX) -> ca.SX:
@@ -121,7 +143,11 @@ class Signals:
         u = self.part(signal, "u")
         for index, error in zip(self.noisy, (self.part(signal, "std") * noise).elements(), strict=True):
             u[index] += error
-        return u
+        if not self.instruments.gains:
+            return u
+        part = self.part(signal, "instruments")
+        instruments, any_is_steady = self.instruments.extended(u, part)
+        return ca.vertcat(u, instruments, part[self.instruments.trends_width :], any_is_steady)
 
 
 def wrapped(difference: Any, periods: Any) -> Any:

@@ -30,9 +30,12 @@ class Plan:
     """All that stays the same while an estimator runs. Code that needs only one of the parts takes only that.
 
     `adjustable` names the known parameters that may change later, by default all. The rest become constants.
+    `fitted` names those of them that `fit` searches for.
     """
 
-    def __init__(self, model: Model, settings: Settings, adjustable: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, model: Model, settings: Settings, adjustable: Sequence[str] | None = None, fitted: Sequence[str] = ()
+    ) -> None:
         validation.instance("model", model, Model, "a Model")
         validation.instance("settings", settings, Settings, "a Settings")
         self.model = model
@@ -45,7 +48,14 @@ class Plan:
 
         adjustable = entries.adjustable_parameters(model, self.settings, adjustable)
         entries.check_names(model, self.settings)
-        self.signals = Signals(model, settings.input_hold, self._noisy_inputs())
+        estimate = self.settings.estimate
+        self.signals = Signals(
+            model,
+            settings.input_hold,
+            self._noisy_inputs(),
+            unknowns=(*estimate, *fitted),
+            estimate=None if settings.prior_std is None else estimate,
+        )
         self.slots = self._slots(adjustable)
         self.functions = ModelFunctions(model, self.slots, self.signals, bool(self.integrator), self.settings.filters)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...core import tuning
+from ...core.values import Values
 from ...diagnosis.finding import Finding
 from ...reporting import innovations
 from ...study.problem import Problem
@@ -166,7 +167,7 @@ class Fitting:
         """The likelihood takes the logged input as given, which shrinks any gain that multiplies its noise.
 
         The true input is an unknown, not a random number. So the parameters must not be charged for how far they pass
-        its noise on.
+        its noise on. Where the input is steady, its instruments see to that, and they follow the fit so far.
         """
         unknowns = self._unknowns
         likelihood = self._predicted
@@ -174,6 +175,11 @@ class Fitting:
         quiet = search.point.copy()
         if not (len(noisy := unknowns.of_kind("input_std")) and chosen.any()):
             return False
+        values = unknowns.values(search.point)
+        likelihood.values_before = values
+        self._simulated.values_before = values
+        for grid in self._grids:
+            grid.set_signals(Values(unknowns.plan.slots, values))
         quiet[noisy] -= 20
         with_noise, without = (
             likelihood.derivatives(point, chosen).of_log_std.sum(axis=0) for point in (search.point, quiet)

@@ -19,6 +19,7 @@ import numpy as np
 
 from ...core import tuning
 from ..smoothing.kalman import Kalman
+from ..smoothing.row_model import shared_of
 from ..smoothing.time_grid import TimeGrid
 from .unknowns import Unknowns
 
@@ -44,6 +45,7 @@ class Likelihood:
 
     `linearisation_points` has, for each log's first rows, where to linearise in place of the filter's own estimate.
     `linear_term` is the gradient of a linear term that is added to the cost.
+    `values_before` has the p0 of each gain: see core/dynamics/instruments.py.
     `on_pass` hears of each pass over the logs.
     """
 
@@ -56,6 +58,7 @@ class Likelihood:
         self.simulates = simulates
         self._on_pass = on_pass
         self.linearisation_points = [np.empty((0, kalman.plan.sizes.estimates)) for _ in grids]
+        self.values_before = unknowns.values(unknowns.start)
         self.linear_term = np.zeros(len(unknowns.start))
         self._steps = tuning.FIRST_DIFFERENCE * unknowns.scale
         self._is_read = [grid.rows[:, grid.parts["present"]] > 0 for grid in grids]
@@ -81,7 +84,7 @@ class Likelihood:
         self._on_pass()
         unknowns = self.unknowns
         kalman = self.kalman
-        shared = np.append(self.unknowns.values(point), 1)
+        shared = shared_of(kalman.plan, unknowns.values(point), True, before=self.values_before)
         step, first = (kalman.simulation, point) if self.simulates else (kalman.filter, unknowns.start)
         return [
             step(kalman.start(unknowns.first_state(first, index), self.simulates), grid.rows, given, shared)

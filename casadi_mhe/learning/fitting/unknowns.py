@@ -28,7 +28,7 @@ class Unknowns:
         self.full = full
         self.parameters = full.constants
         constant = [full.names.index(name) for name in full.constants]
-        self.plan = plan = Plan(full.model, full.without(self.parameters), self.parameters)
+        self.plan = plan = Plan(full.model, full.without(self.parameters), self.parameters, fitted=self.parameters)
 
         names = dict(zip(NOISES, (plan.model.output_names, plan.names, plan.slots.noisy_inputs), strict=True))
         self.noises = [

@@ -58,7 +58,7 @@ def validated(problem: Problem, log: Log) -> Validation:
         smoother = Smoother(kalman, TimeGrid(plan, log[start]), filtered, plan)
         smoother.solve()
         first = plan.sizes.padded(smoother.mean[0, : plan.sizes.named])
-        shared = np.append(plan.values.vector, 0)
+        shared = shared_of(plan, plan.values.vector, releases_equalities=False)
         results = kalman.simulation(kalman.start(first, True), grid.rows, np.empty((len(grid), 0)), shared)
         open_loop = results[grid.ends, kalman.innovations["predicted"]]
         settled = min(plan.schedule.span + 1, len(log) // 2)

@@ -13,10 +13,22 @@ from .time_grid import row_parts
 _LONGEST_UNROLLED = 8  # substeps
 
 
+def shared_of(
+    plan: Plan, values: np.ndarray, releases_equalities: bool, before: np.ndarray | None = None
+) -> np.ndarray:
+    """A vector of `Values`, the p0 of each gain, and whether to release curved equalities.
+
+    core/dynamics/instruments.py explains p0. A known gain's is from the vector `before`, by default `values` itself.
+    """
+    parameters = dict(zip(plan.slots.parameters, values if before is None else before, strict=False))
+    gains = [parameters.get(name, 0.0) for name in plan.signals.instruments.gains]
+    return np.concatenate([values, gains, [releases_equalities]])
+
+
 class RowModel:
     """All are expressions of three symbols.
 
-    `row` is a row of the grid. `shared` is a vector of `Values`, and then whether to release curved equalities.
+    `row` is a row of the grid. `shared` is as `shared_of` makes it.
     `algebraics` is where Newton's method starts for the algebraic states.
     """
 
@@ -24,18 +36,27 @@ class RowModel:
         self._plan = plan
         self._sizes = plan.sizes
         self.row = ca.MX.sym("row", row_parts(plan)["std"].stop)
-        self.shared = ca.MX.sym("shared", plan.slots.size + 1)
+        self.shared = ca.MX.sym("shared", plan.slots.size + len(plan.signals.instruments.gains) + 1)
         self.algebraics = ca.MX.sym("algebraics", len(plan.model.algebraics))
         self._part = {name: self.row[part, 0] for name, part in row_parts(plan).items()}
         self._value = {name: self.shared[part, 0] for name, part in plan.slots.parts.items()}
         self._known = self.shared[: plan.functions.n_known, 0]
-        self._signal = self._with_shared(self._part["signal"])
 
-    def _with_shared(self, signal: ca.MX) -> ca.MX:
-        """The signal, with the input noise of `shared` and with `algebraics`."""
-        parts = self._plan.signals.parts
-        middle = signal[parts["std"].stop : parts["starts"].start, 0]
-        return ca.vertcat(signal[parts["u"], 0], self._value["input_std"], middle, self.algebraics)
+    def _signal_at(self, point: ca.MX) -> ca.MX:
+        return self._with_shared(self._part["signal"], point)
+
+    def _with_shared(self, signal: ca.MX, point: ca.MX) -> ca.MX:
+        """The signal, with the input noise of `shared`, with `algebraics`, and with each gain's p0."""
+        plan = self._plan
+        parts = plan.signals.parts
+        signal = ca.MX(signal)
+        signal[parts["std"], 0] = self._value["input_std"]
+        signal[parts["starts"], 0] = self.algebraics
+        gains = plan.signals.instruments.gains
+        for index, name in enumerate(gains):
+            p0 = point[plan.names.index(name)] if name in plan.names else self.shared[plan.slots.size + index]
+            signal[parts["instruments"].stop - len(gains) + index] = p0
+        return signal
 
     # ---- The piece that leads to the row ----
 
@@ -46,8 +67,10 @@ class RowModel:
         width = plan.signals.width
         substeps = plan.settings.substeps
         drive = self._part["drive"]
-        later = [self._with_shared(drive[width : 2 * width, 0]), drive[2 * width :]] if plan.signals.spans else []
-        state = ca.vertcat(point, self._with_shared(drive[:width, 0]), *later, ca.vec(ca.DM.eye(size).full()))
+        later = []
+        if plan.signals.spans:
+            later = [self._with_shared(drive[width : 2 * width, 0], point), drive[2 * width :]]
+        state = ca.vertcat(point, self._with_shared(drive[:width, 0], point), *later, ca.vec(ca.DM.eye(size).full()))
         steps = self._substep.fold(substeps)
         if substeps > _LONGEST_UNROLLED:
             steps = ca.Function("substeps", steps.mx_in(), steps.call(steps.mx_in()), {"never_inline": True})
@@ -68,8 +91,6 @@ class RowModel:
         estimate, drive, known, step = functions.flow.sx_in()
         so_far = ca.SX.sym("so_far", size, size)
         end = functions.flowed(estimate, drive, known, step, 1)
-        if self._plan.model.discrete:
-            end = ca.if_else(step > 0, end, estimate)
         jacobian = ca.mtimes(ca.jacobian(end, estimate), so_far)
         following = ca.vertcat(end, functions.signals.later(drive, step), ca.vec(jacobian))
         arguments = [ca.vertcat(estimate, drive, ca.vec(so_far)), ca.vertcat(known, step)]
@@ -89,17 +110,17 @@ class RowModel:
         is_first = self._part["length"] == 0
         freedom = ca.if_else(is_first, ca.MX(ca.DM(plan.prior.std)), stated)
         release = ca.if_else(is_first, 0, self.shared[-1])
-        slack = plan.functions.constraints.slack(self.confine(end), self._signal, self._known, freedom, release)
+        slack = plan.functions.constraints.slack(self.confine(end), self._signal_at(end), self._known, freedom, release)
         return ca.horzcat(columns, slack)
 
     # ---- The row's readings ----
 
     def outputs(self, point: ca.MX) -> ca.MX:
-        return self._plan.functions.outputs(point, self._signal, self._known)
+        return self._plan.functions.outputs(point, self._signal_at(point), self._known)
 
     def linearised_outputs(self, point: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The outputs, and their gradients as rows."""
-        outputs, gradients = self._plan.functions.channels_kernel(point, self._signal, self._known, 1, 1)
+        outputs, gradients = self._plan.functions.channels_kernel(point, self._signal_at(point), self._known, 1, 1)
         return outputs, gradients.T
 
     @cached_property
@@ -130,14 +151,14 @@ class RowModel:
 
     def derived(self, point: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The algebraic states and derived quantities, and their gradients as columns."""
-        values, gradients = self._plan.functions.derived_kernel(point, self._signal, self._known)
+        values, gradients = self._plan.functions.derived_kernel(point, self._signal_at(point), self._known)
         return values, gradients
 
     def next_algebraics(self, point: ca.MX) -> ca.MX:
         """The next row starts from those at this point, if they are finite."""
         if not self.algebraics.numel():
             return self.algebraics
-        found = self._plan.functions.derived(point, self._signal, self._known)[: self.algebraics.numel(), 0]
+        found = self._plan.functions.derived(point, self._signal_at(point), self._known)[: self.algebraics.numel(), 0]
         return ca.if_else(ca.fabs(found) < 1e200, found, self.algebraics)
 
     def equality_rows(self, point: ca.MX, mean: ca.MX) -> tuple[ca.MX, ca.MX]:
@@ -145,7 +166,7 @@ class RowModel:
         count = self._sizes.equalities
         if not count:
             return ca.MX(0, mean.numel()), ca.MX(0, 1)
-        targets, gradients = self._plan.functions.constraints.rows(point, self._signal, self._known)
+        targets, gradients = self._plan.functions.constraints.rows(point, self._signal_at(point), self._known)
         rows = gradients[:, :count].T
         misses = targets[:count] - ca.mtimes(rows, mean - point)
         is_sample = ca.logic_or(self._part["renews"], self._part["length"] == 0)
@@ -163,7 +184,7 @@ class RowModel:
         first = self._sizes.equalities
         if self._sizes.constraints == first:
             return margins, ca.MX(gradients)
-        more, their_gradients = self._plan.functions.constraints.margins(point, self._signal, self._known)
+        more, their_gradients = self._plan.functions.constraints.margins(point, self._signal_at(point), self._known)
         return ca.vertcat(margins, more[first:]), ca.vertcat(gradients, their_gradients[:, first:].T)
 
     def confine(self, point: ca.MX) -> ca.MX:
@@ -171,7 +192,9 @@ class RowModel:
         point = self._clip(point)
         if not self._sizes.constraints:
             return point
-        return self._clip(point + self._plan.functions.constraints.correction(point, self._signal, self._known))
+        return self._clip(
+            point + self._plan.functions.constraints.correction(point, self._signal_at(point), self._known)
+        )
 
     def _clip(self, estimate: ca.MX) -> ca.MX:
         entries = ca.vertsplit(estimate)

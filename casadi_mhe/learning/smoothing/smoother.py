@@ -18,6 +18,7 @@ from ...core import tuning
 from ...core.plan import Plan
 from .barrier import Barrier
 from .kalman import Kalman
+from .row_model import shared_of
 from .time_grid import TimeGrid
 
 _CHUNK_ENTRIES = 2**21  # what the backward pass needs is made again, this much at a time
@@ -40,7 +41,7 @@ class Smoother:
         self._grid = grid
         self._plan = plan
         keeps_jacobians = plan.sizes.named > plan.sizes.states and plan.noise.is_disturbed
-        self._shared = np.append(plan.values.vector, 1 if keeps_jacobians else 0)
+        self._shared = shared_of(plan, plan.values.vector, releases_equalities=keeps_jacobians)
         self._first_estimates = np.pad(filtered, [(0, 0), (0, plan.sizes.input_noise)])[grid.sample]
         self._fill_gaps()
         self.mean = self._first_estimates.copy()

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-import sys
 
+import casadi as ca
 import numpy as np
 
 from ...core import samples, tuning
 from ...core.clock import Clock
 from ...core.plan import Plan
-from ...core.plan.schedule import count_pieces
-from ...core.values import slices
+from ...core.plan.schedule import count_pieces, intervals_of
+from ...core.values import Values, slices
 from ...study.recording import Log
 from ...support import limits, validation
+from ...support.buffered import over_rows
 from ...support.errors import InputError
 
 
@@ -49,22 +50,20 @@ class TimeGrid:
         self.log = log
         self.parts = row_parts(plan)
         dt = plan.settings.dt
-        intervals = np.diff(log.t, prepend=log.t[0] - dt)
-        intervals[np.abs(intervals - dt) <= 4 * sys.float_info.epsilon * np.abs(log.t)] = intervals[0] = dt
+        intervals = intervals_of(log.t, dt, plan.model.discrete)
         distinct, places = np.unique(intervals, return_inverse=True)
-        pieces = np.array([count_pieces(item, dt, plan.model.discrete) for item in distinct.tolist()])[places]
+        pieces = np.array([count_pieces(item, dt) for item in distinct.tolist()])[places]
         if 8 * pieces.sum() * self.parts["std"].stop > limits.RESULT_BYTES:
             raise InputError(f"the log spans {pieces.sum()} steps of dt, which are too many: split it at its gaps")
         self.ends = np.cumsum(pieces) - 1
         self.sample = sample = np.repeat(np.arange(len(log)), pieces)
         lengths = (intervals / pieces)[sample]
-        signals = plan.signals.table(log.u, log.t, plan.values, log.y)
-        elapsed = (np.arange(len(sample)) - (self.ends - pieces + 1)[sample]) * lengths
+        self._plan = plan
+        self._elapsed = (np.arange(len(sample)) - (self.ends - pieces + 1)[sample]) * lengths
+        self._intervals = intervals[sample]
 
         self.rows = rows = np.zeros((len(sample), self.parts["std"].stop))
-        drive = plan.signals.drive([signals[np.maximum(sample - 1, 0)]], [signals[sample]], elapsed, intervals[sample])
-        rows[:, self.parts["drive"]] = np.column_stack(drive)
-        rows[:, self.parts["signal"]] = signals[sample]
+        self.set_signals(plan.values)
         rows[1:, self.parts["length"]] = lengths[1:, None]
         rows[self.ends[1:], self.parts["renews"]] = 1
         rows[self.ends, self.parts["y"]] = np.nan_to_num(log.y)
@@ -72,5 +71,27 @@ class TimeGrid:
         if log.std is not None:
             rows[self.ends, self.parts["std"]] = np.nan_to_num(log.std)
 
+    def set_signals(self, values: Values) -> None:
+        """The instruments depend on the inputs' noise."""
+        plan = self._plan
+        signals = plan.signals.table(self.log.u, self.log.t, values, self.log.y)
+        if plan.signals.instruments.gains:
+            signals[:, plan.signals.parts["instruments"]] = _instruments(plan, signals)
+        sources = signals[np.maximum(self.sample - 1, 0)]
+        drive = plan.signals.drive([sources], [signals[self.sample]], self._elapsed, self._intervals)
+        self.rows[:, self.parts["drive"]] = np.column_stack(drive)
+        self.rows[:, self.parts["signal"]] = signals[self.sample]
+
     def __len__(self) -> int:
         return len(self.rows)
+
+
+def _instruments(plan: Plan, signals: np.ndarray) -> np.ndarray:
+    """That part of each sample's signal, but for the p0 of the gains, which the Kalman step fills in."""
+    part = ca.SX.sym("part", plan.signals.instruments.width)
+    signal = ca.SX.sym("signal", plan.signals.width)
+    before = ca.SX.zeros(plan.signals.width)
+    before[plan.signals.parts["instruments"]] = part
+    following = ca.Function("following", [part, signal], [plan.functions.instruments(before, signal, 0)])
+    (instruments,) = over_rows(following, signals, carried=np.zeros(part.numel()))
+    return instruments

@@ -6,6 +6,7 @@
 #include "linalg/ud.c"
 
 #include "window/rk4.c"
+#include "window/sigma_points.c"
 #include "window/signal.c"
 #include "window/history.c"
 #include "window/constraints.c"

@@ -28,7 +28,9 @@
 #define MHE_AT_TIME (MHE_N_INPUTS + MHE_N_NOISY_INPUTS)
 #define MHE_AT_READING (MHE_AT_TIME + MHE_N_TIME_PARTS)
 #define MHE_AT_START (MHE_AT_READING + MHE_N_WRAPPED)
-#define MHE_N_SIGNALS (MHE_AT_START + MHE_N_ALGEBRAICS)
+#define MHE_AT_INSTRUMENTS (MHE_AT_START + MHE_N_ALGEBRAICS)
+#define MHE_AT_LINES (MHE_AT_INSTRUMENTS + MHE_N_INSTRUMENTS)
+#define MHE_N_SIGNALS (MHE_AT_LINES + MHE_N_LINES)
 
 #define MHE_N_INEQUALITIES (MHE_N_CONSTRAINTS - MHE_N_EQUALITIES)
 #define MHE_N_SIDES (MHE_N_BOUNDS + MHE_N_INEQUALITIES)
@@ -115,6 +117,7 @@ typedef struct {
     mhe_sample sample[MHE_HISTORY]; /* a ring, whose places are called slots */
     mhe_real next_values[MHE_N_VALUES];
     mhe_real filter_state[MHE_ROOM(MHE_N_FILTER_STATES)];
+    mhe_real lag;   /* of a discrete model behind the clock, in steps */
     int32_t newest; /* its slot, or -1 */
 } mhe_history;
 
@@ -183,10 +186,11 @@ typedef struct {
 
 /* See monitor/second_order.c. */
 typedef struct {
-    mhe_real in_arrival[MHE_NZ]; /* the bias of the arrival cost's mean */
+    mhe_real in_arrival[MHE_NZ]; /* what is left of the strong biases in the arrival cost's mean */
     mhe_real in_current[MHE_NZ]; /* what the current estimate has gained since the last solve */
     int32_t needs_sigma_points;
     int32_t inflations_left; /* nodes that have yet to leave, of those from a drop-out */
+    int32_t nodes_unchecked; /* that have left since the last sigma points */
 } mhe_second_order;
 
 /* See monitor/integration_error.c. */

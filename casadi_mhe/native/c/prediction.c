@@ -36,6 +36,10 @@ mhe_status mhe_predict_estimate(mhe_state *s, mhe_integration_error *error, mhe_
 
 int mhe_predict_readings(mhe_state *s) {
     mhe_sample *sample = mhe_newest_sample(s);
-    return mhe_predict_outputs(sample, s->current.belief.mean, mhe_current_covariance(s), sample->predicted,
-                               sample->predicted_variance);
+    const mhe_belief *belief = &s->current.belief;
+    mhe_signal_clear_lines(sample);
+    const int is_finite = mhe_predict_outputs(sample, belief->mean, mhe_current_covariance(s), sample->predicted,
+                                              sample->predicted_variance);
+    if (is_finite && s->current.has_covariance) mhe_signal_set_lines(sample, belief);
+    return is_finite;
 }

@@ -1,24 +1,19 @@
-"""The second-order bias: how far a curved model moves the mean of a wide uncertainty, which a covariance leaves out.
+"""Judges the second-order bias b of window/sigma_points.py, by which a curved model moves a wide uncertainty's mean.
 
-Over one interval F it is half the trace of F'' P. It is found from sigma points one std to each side, along the columns
-s_k of a root of P, as in a divided-difference filter (Nørgaard, Poulsen and Ravn 2000):
+The arrival cost corrects for b. These rules, which are our own, are for where that is not enough:
 
-    b = sum over k of  (F(x + s_k) + F(x - s_k)) / 2 - F(x)
-
-The biases of successive intervals are summed as the model carries them and as readings correct them. What is done with
-the sum is our own rule:
-
-- While a sensor has dropped out, it inflates the covariance: P += INFLATION_WEIGHT b b'. The case is an oscillator
-  whose sensor is silent for a period. The thin sides of its ellipsoid become far too sure, and the readings that return
-  are forced to fit a wrong belief.
-- While readings come in, inflation would stop the estimator from learning, so a bias above one std only raises
-  NONLINEAR. The case is a level that overflows within its own error bars.
+- A strong b in one interval raises NONLINEAR. Such biases are summed, as the model carries them and as readings correct
+  them, and the doubt holds until the sum has faded. The case is a tank that overflows within its own error bars.
+- While a sensor has dropped out, the summed bias inflates the covariance instead: P += INFLATION_WEIGHT b b'. The case
+  is an oscillator whose sensor is silent for a period. The thin sides of its ellipsoid become far too sure, and the
+  readings that return are forced to fit a wrong belief.
+- A gap in the time stamps is crossed in the same way, piece by piece. If the model curves there, a new window opens
+  after it, just as rows of NaN would have pushed the old nodes out.
+- A window that is still growing, or that has no prior, has no arrival cost to correct it. There a bias above one std
+  raises NONLINEAR. The case is a pendulum from a wide prior.
 """
 
 from __future__ import annotations
-
-import sys
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,14 +24,9 @@ from ..state.parts import SecondOrder
 from ..window.history import Sample
 from ..window.nodes import Window
 from ..window.propagation import Belief, Propagator
+from ..window.sigma_points import Curvature, Interval, SigmaPoints
 from .innovations import InnovationTests
 from .latch import Latch
-
-
-class Interval(NamedTuple):
-    path: np.ndarray
-    source: Sample
-    target: Sample
 
 
 class SecondOrderBias:
@@ -48,6 +38,7 @@ class SecondOrderBias:
         self._has_prior = plan.prior.is_given
         self._state = state
         self._propagator = propagator
+        self._sigma_points = SigmaPoints(plan.sizes, propagator)
         self._innovations = innovations
         self._latch = latch
 
@@ -65,40 +56,49 @@ class SecondOrderBias:
     def in_arrival(self) -> np.ndarray:
         return self._state.in_arrival
 
-    def carry_arrival(self, bias: np.ndarray, was_linear: bool) -> None:
-        """`bias` is `in_arrival` after the arrival cost's Kalman step."""
-        self._state.in_arrival = bias
-        if not was_linear:
-            self._state.needs_sigma_points = True
+    def ask_for_sigma_points(self) -> None:
+        self._state.needs_sigma_points = True
 
-    def after_arrival_update(
-        self, leaving: Belief, interval: Interval, root: np.ndarray, current: Belief
-    ) -> np.ndarray:
-        """Add the leaving node's bias. Returns `root`, which is the new arrival cost's, inflated if need be."""
+    def is_due(self) -> bool:
+        """A node is about to leave. Returns whether the arrival cost must take sigma points over it."""
         state = self._state
         has_drop_out = self._innovations.has_drop_out()
         state.inflations_left = self._schedule.horizon if has_drop_out else max(state.inflations_left - 1, 0)
-        if state.inflations_left or state.needs_sigma_points:
-            # Later readings have narrowed how far the truth may be from the leaving node's point.
-            uncertain = leaving if has_drop_out else Belief(leaving.mean, current.root)
-            bias = self._by_sigma_points(uncertain, interval)
-            state.in_arrival = state.in_arrival + bias
-            state.needs_sigma_points = square_root.exceeds(bias, tuning.SLIGHT_SECOND_ORDER, current.root)
+        state.nodes_unchecked += 1
+        has_waited = state.nodes_unchecked >= tuning.SIGMA_POINT_SPACING * self._sizes.estimates
+        if not (state.inflations_left or state.needs_sigma_points or has_waited):
+            return False
+        state.nodes_unchecked = 0
+        return True
 
-        is_in_doubt = self._latch.doubts & Doubt.NONLINEAR
-        limit = tuning.FADED_SECOND_ORDER if is_in_doubt else tuning.LARGE_SECOND_ORDER
-        if state.inflations_left:
-            state.in_arrival, root = self._inflate(state.in_arrival, root)
-        elif square_root.exceeds(state.in_arrival, limit, root):
+    def needs_correction(self, curvature: Curvature, current: Belief) -> bool:
+        """Whether the arrival cost is to correct for it. During a drop-out it is inflated instead."""
+        state = self._state
+        state.needs_sigma_points = square_root.exceeds(curvature.largest, tuning.SLIGHT_SECOND_ORDER, current.root)
+        return state.needs_sigma_points and not state.inflations_left
+
+    def after_arrival_update(self, carried: np.ndarray, bias: np.ndarray | None, root: np.ndarray) -> np.ndarray:
+        """`carried` is `in_arrival` after the Kalman step, and `bias` the leaving node's, if it was found.
+
+        Returns `root`, which is the new arrival cost's, inflated if need be.
+        """
+        state = self._state
+        state.in_arrival = carried
+        if bias is not None and state.inflations_left:
+            state.in_arrival, root = self._inflate(carried + bias, root)
+        elif bias is not None and square_root.exceeds(bias, tuning.STRONG_SECOND_ORDER, root):
+            state.in_arrival = carried + bias
             self._latch.hold(Doubt.NONLINEAR)
-        if not np.isfinite(state.in_arrival).all():
+        elif self._latch.doubts & Doubt.NONLINEAR and square_root.exceeds(carried, tuning.FADED_SECOND_ORDER, root):
+            self._latch.hold(Doubt.NONLINEAR)
+        if state.inflations_left == 1 or not np.isfinite(state.in_arrival).all():
             state.in_arrival = np.zeros(self._sizes.estimates)
         return root
 
     # ---- In the current estimate, for what no arrival cost sees ----
 
     def after_prediction(self, before: Belief, after: Belief, window: Window, source: Sample, target: Sample) -> Belief:
-        """Returns the prediction `after`, inflated if need be."""
+        """Returns the prediction `after`, inflated if need be. After a gap this may close the window."""
         state = self._state
         stride = self._schedule.stride
         if not window.count:
@@ -108,13 +108,19 @@ class SecondOrderBias:
         def interval() -> Interval:
             return Interval(np.array(self._propagator.pieces.between(source, target)), source, target)
 
+        is_gap = target.pieces > (self._schedule.span + stride) * source.pieces
+        if is_gap and window.count > 1:
+            crossed = self._cross_gap(before, interval())
+            if crossed:
+                window.count = 0
+            return crossed or after
         if self._schedule.is_adaptive and waited > stride and self._innovations.has_drop_out():
             # The adaptive policy moves no node during a drop-out.
             state.in_current, root = self._inflate(self._in_current_after(before, interval()), after.root)
             return Belief(after.mean, root)
         if self._has_prior and not window.is_full:
             # No node has left a growing window yet. This interval's bias stands for each of its intervals.
-            bias = self._by_sigma_points(before, interval())
+            bias = self._sigma_points.curvature(before, interval()).bias
             if square_root.exceeds(bias, tuning.LARGE_SECOND_ORDER / max(window.reach, 1), after.root):
                 self._latch.hold(Doubt.NONLINEAR)
         elif not self._has_prior and waited <= stride and (waited == 1 or state.needs_sigma_points):
@@ -134,31 +140,23 @@ class SecondOrderBias:
         carried = self._state.in_current
         if carried.any():
             carried = integrate(before.mean + carried, interval.path) - integrate(before.mean, interval.path)
-        return carried + self._by_sigma_points(before, interval)
+        return carried + self._sigma_points.curvature(before, interval).bias
 
-    # ---- The two operations ----
-
-    def _by_sigma_points(self, start: Belief, interval: Interval) -> np.ndarray:
-        """The bias over one interval. A pair of sigma points goes only as far as the bounds allow."""
-        integrate = self._propagator.integrate
-        lower, upper = interval.source.values.bounds
-        room = np.minimum(start.mean - lower, upper - start.mean)
-        centre = integrate(start.mean, interval.path)
-        rounding = 8 * sys.float_info.epsilon * np.abs(centre)
-        bias = np.zeros(self._sizes.estimates)
-        for column in square_root.upper_triangular(start.root).T:
-            size = np.abs(column)
-            is_cut = size > room
-            step = column * (room[is_cut] / size[is_cut]).min(initial=1)
-            if not step.any():
-                continue
-            below = integrate(start.mean - step, interval.path) - centre
-            above = integrate(start.mean + step, interval.path) - centre
-            part = below / 2 + above / 2
-            # Neither rounding nor an undefined model is a bias.
-            bias += np.where(np.isfinite(part) & (np.abs(part) > rounding), part, 0)
-        bias[self._sizes.states :] = 0
-        return self._propagator.constraints.along_equalities(interval.target, centre, bias)
+    def _cross_gap(self, belief: Belief, gap: Interval) -> Belief | None:
+        """The prediction, as if each piece had ended at a sample with no readings; or None if that changes nothing."""
+        state = self._state
+        is_curved = False
+        for index in range(len(gap.path)):
+            piece = gap._replace(path=gap.path[index : index + 1])
+            bias = self._in_current_after(belief, piece)
+            moved = self._propagator.advance_over(belief, piece.path, gap.target, with_covariance=True)
+            if moved is None:
+                return None
+            state.in_current, root = self._inflate(bias, moved.root)
+            is_taken_up = bias.any() and not state.in_current.any()
+            is_curved = is_curved or bool(is_taken_up)
+            belief = Belief(moved.mean, root)
+        return belief if is_curved else None
 
     def _inflate(self, bias: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What is left of the bias, and the root that has taken it up. A bias beyond the error bars is a doubt."""

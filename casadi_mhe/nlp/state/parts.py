@@ -76,10 +76,11 @@ class LatchedDoubts:
 class SecondOrder:
     """See monitor/second_order.py."""
 
-    in_arrival: np.ndarray  # the bias of the arrival cost's mean
+    in_arrival: np.ndarray  # what is left of the strong biases in the arrival cost's mean
     in_current: np.ndarray  # what the current estimate has gained since the last solve
     needs_sigma_points: bool = False
     inflations_left: int = 0  # nodes that have yet to leave, of those from a drop-out
+    nodes_unchecked: int = 0  # that have left since the last sigma points
 
 
 @dataclass

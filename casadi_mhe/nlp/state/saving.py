@@ -38,6 +38,7 @@ _STATE_KEYS = {
     "live_bend": "second_order.in_current",
     "probes": "second_order.needs_sigma_points",
     "absorbs": "second_order.inflations_left",
+    "unchecked": "second_order.nodes_unchecked",
     "latest_error": "integration_error.latest",
     "bias": "integration_error.bias",
     "peak_change": "integration_error.peak_change",
@@ -104,6 +105,7 @@ def dump(state: EngineState, history: SampleHistory, window: Window) -> dict[str
         "values": history.next_values.vector.tolist(),
         "samples": samples,
         "newest": history.newest,
+        "lag": history.lag,
         "filter": history.filter_state,
         **{key: _plain(getattr(window, name)) for key, name in _WINDOW_KEYS.items()},
         "nodes": {key: window.nodes[name].tolist() for key, name in _NODE_KEYS.items()},
@@ -138,6 +140,7 @@ def load(plan: Plan, saved: Mapping[str, Any], state: EngineState, history: Samp
         fields = {name: sample[key] for key, name in _SAMPLE_KEYS.items()}
         history.samples.append(Sample(**fields, values=Values(plan.slots, sample["values"])))
     history.newest = saved["newest"]
+    history.lag = saved["lag"]
     history.filter_state = saved["filter"]
 
     for key, name in _WINDOW_KEYS.items():

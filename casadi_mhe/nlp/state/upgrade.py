@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...core.plan import Plan
-from ...core.saved_file import doubts_of_version_2, whitened_sums_of_version_1
+from ...core.saved_file import doubts_of_version_2, signal_of_version_4, whitened_sums_of_version_1
 
 
 def upgraded(plan: Plan, state: Mapping[str, Any], at_start: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -16,6 +16,8 @@ def upgraded(plan: Plan, state: Mapping[str, Any], at_start: Mapping[str, Any]) 
         state = _from_version_1(plan, state)
     if "channels" not in state:
         state = _from_version_2(plan, {**at_start, **state})
+    if "lag" not in state:
+        state = _from_version_4(plan, state)
     return state
 
 
@@ -55,4 +57,22 @@ def _from_version_2(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
         "nodes": nodes | {"expected": nodes["z"], "first": nodes["z"]},
         "std": None,
         "kept": 0,
+    }
+
+
+def _from_version_4(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
+    """A signal stands in each sample, at the start of each node's reading, and once or twice in each piece."""
+
+    def piece_of(row: list[float]) -> list[float]:
+        row = signal_of_version_4(plan, row)
+        return signal_of_version_4(plan, row, plan.signals.width) if plan.signals.spans else row
+
+    nodes = state["nodes"]
+    return {
+        **state,
+        "samples": [sample | {"u": signal_of_version_4(plan, sample["u"])} for sample in state["samples"]],
+        "nodes": nodes | {"reading": [signal_of_version_4(plan, reading) for reading in nodes["reading"]]},
+        "paths": [list(map(piece_of, path)) for path in state["paths"]],
+        "lag": 0.0,
+        "unchecked": 0,
     }

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.dynamics.signals import wrapped
 from ...core.plan import Plan
-from ...core.plan.schedule import count_pieces
+from ...core.plan.schedule import count_pieces, whole_steps
 from ...core.values import Values
 from ...support.buffered import Buffered
 
@@ -65,8 +65,10 @@ class SampleHistory:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._filter = Buffered(plan.functions.filter)
+        self._instruments = Buffered(plan.functions.instruments) if plan.signals.instruments.gains else None
         self.samples: deque[Sample] = deque(maxlen=plan.schedule.history)
         self.newest = -1
+        self.lag = 0.0  # of a discrete model behind the clock, in steps
         self.filter_state: list[float] = plan.functions.filter_start.tolist()
         self.next_values = plan.values
 
@@ -80,16 +82,23 @@ class SampleHistory:
     def oldest(self) -> int:
         return self.newest + 1 - len(self.samples)
 
-    def record(self, t: float, u: Sequence[float], y: list[float], std: Sequence[float] | None) -> bool:
-        """Returns whether the filters stayed finite."""
+    def record(
+        self, t: float, u: Sequence[float], y: list[float], std: Sequence[float] | None, estimate: np.ndarray
+    ) -> bool:
+        """`estimate` is that before this sample. Returns whether the filters stayed finite."""
         dt = self._plan.settings.dt
         before = self.samples[-1] if self.samples else None
         interval = t - before.t if before else dt
         if abs(interval - dt) <= 4 * sys.float_info.epsilon * abs(t):  # only t's rounding differs
             interval = dt
-        pieces = count_pieces(interval, dt, self._plan.model.discrete)
+        if self._plan.model.discrete:
+            interval, self.lag = whole_steps(interval, dt, self.lag)
+        pieces = count_pieces(interval, dt)
         values = self.next_values.with_std(std)
         signal = self._plan.signals.of(u, t, y, values, before.signal if before else None)
+        if self._instruments:
+            (instruments,) = self._instruments(before.signal if before else signal, signal, estimate)
+            signal = self._plan.signals.replaced(signal, "instruments", instruments.tolist())
         self.samples.append(Sample.of(t, interval, pieces, signal, y, values))
         self.newest += 1
         return self._advance_filters(self.samples[-1])
@@ -99,8 +108,10 @@ class SampleHistory:
         for later in range(number, self.newest + 1):
             self[later] = replace(self[later])
         sample = self[number]
-        sample.y = [old if math.isnan(new) else float(new) for old, new in zip(sample.y, y, strict=True)]
         signals = self._plan.signals
+        if not np.isnan(np.add(sample.y, y)).all():  # its lines may be for a reading that this replaces
+            sample.signal = signals.without_lines(sample.signal)
+        sample.y = [old if math.isnan(new) else float(new) for old, new in zip(sample.y, y, strict=True)]
         if signals.wrapped:  # move the prediction into the turn of the new reading
             sample.signal = signals.replaced(sample.signal, "readings", signals.readings(sample.y))
             errors = np.subtract(sample.y, sample.predicted)

@@ -132,7 +132,10 @@ class OutputPredictor:
 
     def __init__(self, plan: Plan) -> None:
         self._functions = plan.functions
+        self._signals = plan.signals
         self._outputs = Buffered(with_jacobian(plan.functions.outputs))
+        self._lines = Buffered(plan.functions.lines) if plan.signals.saturation.outputs else None
+        self._filter_states = plan.sizes.filter_states
 
     def linearise(self, estimate: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """The outputs, and their gradients as rows."""
@@ -141,8 +144,19 @@ class OutputPredictor:
 
     def with_prediction(self, sample: Sample, belief: Belief, has_covariance: bool) -> Sample:
         """The sample, with the outputs that this belief predicts."""
+        if self._lines:
+            sample = replace(sample, signal=self._signals.without_lines(sample.signal))
         outputs, gradients = self.linearise(belief.mean, sample)
         variance = [math.nan] * len(outputs)
         if has_covariance:
             variance = ((gradients @ belief.root) ** 2).sum(axis=1).tolist()
         return replace(sample, predicted=outputs.tolist(), predicted_variance=variance)
+
+    def with_lines(self, sample: Sample, prediction: Belief) -> Sample:
+        """The sample, with each output that is flat replaced by a line: see core/dynamics/saturation.py."""
+        if not self._lines:
+            return sample
+        root = np.pad(prediction.root, (0, self._filter_states))
+        lines, least = self._lines(prediction.mean, root.T, 1.0, sample.signal, sample.values.vector, sample.y)
+        signal = self._signals.replaced(sample.signal, "lines", lines.tolist())
+        return replace(sample, signal=signal, predicted_variance=np.fmax(sample.predicted_variance, least).tolist())

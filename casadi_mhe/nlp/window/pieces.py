@@ -56,8 +56,6 @@ class Pieces:
         piece = self.split(row)
         start = z[: sizes.estimates]
         end = plan.functions.flowed(start, piece.drive, piece.known, piece.step, plan.settings.substeps)
-        if plan.model.discrete:
-            end[: sizes.states] = ca.if_else(piece.step > 0, end[: sizes.states], start[: sizes.states])
         if sizes.input_noise:
             end[sizes.named :] = ca.if_else(piece.renews, plan.functions.renewed(end), end)[sizes.named :]
         filters = z[sizes.estimates :, 0]

@@ -10,8 +10,9 @@ its end.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -105,11 +106,15 @@ class Propagator:
 
     def advance(self, belief: Belief, source: Sample, target: Sample, with_covariance: bool) -> Belief | None:
         """The prediction from one sample to the next, kept within its bounds; or None if it is not finite."""
+        return self.advance_over(belief, self.pieces.between(source, target), target, with_covariance)
+
+    def advance_over(self, belief: Belief, path: Iterable[Any], target: Sample, with_covariance: bool) -> Belief | None:
+        """The same over some of the pieces that lead to that sample."""
         size = self._plan.sizes.estimates
         z = np.zeros(self._plan.sizes.variables)
         z[:size] = belief.mean
         root = belief.root.T  # as Buffered has matrices
-        for piece in self.pieces.between(source, target):
+        for piece in path:
             if with_covariance:
                 end, root = self._update_estimate(z, piece, root)
             else:

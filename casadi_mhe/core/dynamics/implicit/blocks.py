@@ -67,6 +67,15 @@ def _until_done(iteration: ca.Function, most: int) -> ca.Function:
     return loop
 
 
+def only_if(condition: ca.SX, function: ca.Function, arguments: list[ca.SX]) -> ca.SX:
+    """The function's result, or zeros without the cost of calling it. `casadi.if_else` would call it either way."""
+    chosen = ca.MX.sym("chosen")
+    symbols = function.mx_in()
+    zeros = ca.Function("zeros", symbols, [ca.MX.zeros(function.numel_out(0))])
+    result = ca.Function.if_else("either", function, zeros)(chosen, *symbols)
+    return ca.Function("only_if", [chosen, *symbols], [result], {"never_inline": True})(condition, *arguments)
+
+
 def solved(matrix: ca.SX, right: ca.SX, sizes: ca.SX) -> ca.SX:
     """By Householder's QR, with the rows scaled for unknowns of about these sizes. If it is singular, not finite."""
     count = matrix.size1()

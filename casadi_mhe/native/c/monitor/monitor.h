@@ -38,10 +38,12 @@ MHE_PRIVATE mhe_real mhe_misfit(const mhe_estimator *e);
 /* For a new arrival cost. */
 MHE_PRIVATE void mhe_second_order_start_afresh(mhe_second_order *bias);
 MHE_PRIVATE void mhe_second_order_after_solve(mhe_second_order *bias);
-/* The first node, linearised at `point`, is leaving, and `in_arrival` has been carried to the second. */
-MHE_PRIVATE void mhe_second_order_after_arrival_update(mhe_state *s, const mhe_real *point);
-/* The current estimate has been predicted from `before`. */
-MHE_PRIVATE void mhe_second_order_after_prediction(mhe_state *s, const mhe_belief *before);
+/* A node is about to leave. Returns whether the arrival cost must take sigma points over it. */
+MHE_PRIVATE int mhe_second_order_is_due(mhe_state *s);
+/* It has left, with this bias or NULL for none, and `in_arrival` has been carried to the next. */
+MHE_PRIVATE void mhe_second_order_after_arrival_update(mhe_state *s, const mhe_real *bias, mhe_ud *arrival);
+/* The current estimate has been predicted from `before`, which this may use up. After a gap it may close the window. */
+MHE_PRIVATE void mhe_second_order_after_prediction(mhe_state *s, mhe_belief *before);
 
 /* ---- integration_error.c. mhe_advance adds the error of each prediction. ---- */
 

@@ -29,9 +29,17 @@ static int mhe_advance_filters(mhe_state *s, mhe_sample *sample) {
 
 /* How many equal steps of about dt cross the time between two samples. */
 static int32_t mhe_count_pieces(double interval, double dt) {
-    const double steps = interval / dt;
-    const double pieces = MHE_DISCRETE ? floor(steps + 0.5) : ceil(steps - (double)MHE_PIECE_STRETCH);
+    const double pieces = ceil(interval / dt - (double)MHE_PIECE_STRETCH);
     return pieces < 1 ? 1 : (int32_t)pieces;
+}
+
+/* The time that a discrete model's whole steps take. core/plan/schedule.py has the rule. */
+static double mhe_whole_steps(double interval, double dt, mhe_real *lag) {
+    const double due = (double)*lag + interval / dt;
+    double steps = fmax(floor(interval / dt + 0.5), 1);
+    if (fabs(due - steps) > 1 - (double)MHE_PIECE_STRETCH) steps = fmax(floor(due + 0.5), 0);
+    *lag = (mhe_real)(due - steps);
+    return steps * dt;
 }
 
 int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real *y, const mhe_real *std) {
@@ -39,6 +47,7 @@ int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real *y, con
     const mhe_sample *before = s->history.newest < 0 ? NULL : mhe_newest_sample(s);
     double interval = before ? t - s->latest : dt;
     if (fabs(interval - dt) <= 4 * DBL_EPSILON * fabs(t)) interval = dt; /* only t's rounding differs */
+    if (MHE_DISCRETE) interval = mhe_whole_steps(interval, dt, &s->history.lag);
 
     s->latest = t;
     s->history.newest = mhe_slot(s->history.newest, 1);
@@ -55,6 +64,7 @@ int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real *y, con
         if (std && mhe_is_std(std[i])) sample->values[MHE_AT_STD + i] = std[i];
     }
     mhe_signal_fill(sample, before);
+    mhe_signal_set_instruments(sample, before, s->current.has_started ? s->current.belief.mean : s->settings.guess);
     return mhe_advance_filters(s, sample);
 }
 
@@ -62,6 +72,7 @@ int mhe_amend_sample(mhe_state *s, int age, const mhe_real *y) {
     mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, age));
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
         if (isnan(y[i])) continue;
+        if (!isnan(sample->y[i])) mhe_signal_clear_lines(sample); /* they may be for the reading that it replaces */
         sample->y[i] = y[i];
         if (mhe_period(i) > 0) /* move the prediction into the turn of the new reading */
             sample->predicted[i] = y[i] - mhe_wrapped(i, y[i] - sample->predicted[i]);

@@ -33,6 +33,11 @@ void mhe_model_channel_gradients(const mhe_real *z, const mhe_real *signal, cons
 void mhe_model_filter_flow(const mhe_real *z, const mhe_real *signal, const mhe_real *values, const mhe_real *present,
                            const mhe_real *interval, mhe_real *filter, mhe_real *jacobian);
 
+/* The parts of a signal that need the estimate: see core/dynamics/instruments.py and saturation.py. */
+void mhe_model_instruments(const mhe_real *before, const mhe_real *signal, const mhe_real *z, mhe_real *instruments);
+void mhe_model_lines(const mhe_real *z, const mhe_real *u, const mhe_real *d, const mhe_real *signal,
+                     const mhe_real *values, const mhe_real *y, mhe_real *lines, mhe_real *least_variance);
+
 /* The filters on the readings. */
 void mhe_model_filter(const mhe_real *filter, const mhe_real *y, const mhe_real *present, const mhe_real *interval,
                       mhe_real *next_filter, mhe_real *filtered);

@@ -154,29 +154,48 @@ static void mhe_add_piece_error(const mhe_sample *from, const mhe_sample *to, in
 
 /* ---- Whole intervals ---- */
 
-static void mhe_cross_interval(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *z,
-                               mhe_carried carried) {
-    for (int piece = 0; piece < to->pieces; ++piece) {
-        const int starts_transition = carried.transition && !carried.continues && piece == 0;
-        const int renews = MHE_N_NOISE && piece + 1 == to->pieces;
-        mhe_matrix scratch;
-        mhe_matrix *jacobian = starts_transition ? carried.transition : &scratch;
-        mhe_real start[MHE_NP];
-        if (carried.error) mhe_point_copy(start, z);
-        mhe_cross_piece(from, to, piece, carried.takes_filters && piece == 0, z, jacobian);
-        if (carried.error) mhe_add_piece_error(from, to, piece, start, z, jacobian, carried.error);
-        if (renews) {
-            mhe_renew_point(z);
-            for (int k = 0; k < MHE_NZ; ++k) mhe_renew(jacobian->column[k]);
-            if (carried.error) mhe_renew(carried.error->bias);
-        }
-        if (carried.transition && !starts_transition) mhe_chain(carried.transition, jacobian);
-        if (carried.covariance) {
-            mhe_ud noise;
-            mhe_piece_noise(s, to, renews, &noise);
-            mhe_ud_time_update(carried.covariance, carried.covariance, jacobian, &noise);
-        }
+static inline void mhe_carry_over_piece(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, int piece,
+                                        mhe_real *z, mhe_carried carried) {
+    const int starts_transition = carried.transition && !carried.continues && piece == 0;
+    const int renews = MHE_N_NOISE && piece + 1 == to->pieces;
+    mhe_matrix scratch;
+    mhe_matrix *jacobian = starts_transition ? carried.transition : &scratch;
+    mhe_real start[MHE_NP];
+    if (carried.error) mhe_point_copy(start, z);
+    mhe_cross_piece(from, to, piece, carried.takes_filters && piece == 0, z, jacobian);
+    if (carried.error) mhe_add_piece_error(from, to, piece, start, z, jacobian, carried.error);
+    if (renews) {
+        mhe_renew_point(z);
+        for (int k = 0; k < MHE_NZ; ++k) mhe_renew(jacobian->column[k]);
+        if (carried.error) mhe_renew(carried.error->bias);
     }
+    if (carried.transition && !starts_transition) mhe_chain(carried.transition, jacobian);
+    if (carried.covariance) {
+        mhe_ud noise;
+        mhe_piece_noise(s, to, renews, &noise);
+        mhe_ud_time_update(carried.covariance, carried.covariance, jacobian, &noise);
+    }
+}
+
+static void mhe_cross_pieces(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, int first, int count,
+                             mhe_real *z, mhe_carried carried) {
+    for (int piece = first; piece < first + count; ++piece) mhe_carry_over_piece(s, from, to, piece, z, carried);
+}
+
+static inline void mhe_cross_interval(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, mhe_real *z,
+                                      mhe_carried carried) {
+    mhe_cross_pieces(s, from, to, 0, to->pieces, z, carried);
+}
+
+void mhe_integrate_piece(const mhe_sample *from, const mhe_sample *to, int piece, mhe_real *z) {
+    mhe_integrate(z, from, to, mhe_piece_start(to, piece), to->interval / (mhe_real)to->pieces, MHE_SUBSTEPS);
+    if (piece + 1 == to->pieces) mhe_renew_point(z);
+}
+
+void mhe_advance_piece(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, int piece,
+                       mhe_belief *belief) {
+    mhe_cross_pieces(s, from, to, piece, 1, belief->mean, (mhe_carried){.covariance = &belief->covariance});
+    mhe_confine(to, belief->mean);
 }
 
 /* From node j to the time of the next, with the filters. */

@@ -37,4 +37,31 @@ void mhe_signal_fill(mhe_sample *sample, const mhe_sample *before) {
     mhe_signal_take_readings(sample);
     for (int i = 0; i < MHE_N_ALGEBRAICS; ++i)
         signal[MHE_AT_START + i] = before ? before->signal[MHE_AT_START + i] : sample->values[MHE_AT_GUESS + i];
+    for (int i = MHE_AT_INSTRUMENTS; i < MHE_N_SIGNALS; ++i) signal[i] = 0;
+}
+
+void mhe_signal_set_instruments(mhe_sample *sample, const mhe_sample *before, const mhe_real *estimate) {
+#if MHE_N_INSTRUMENTS
+    mhe_real instruments[MHE_N_INSTRUMENTS];
+    mhe_model_instruments(before ? before->signal : sample->signal, sample->signal, estimate, instruments);
+    memcpy(sample->signal + MHE_AT_INSTRUMENTS, instruments, sizeof instruments);
+#endif
+    (void)sample, (void)before, (void)estimate;
+}
+
+void mhe_signal_set_lines(mhe_sample *sample, const mhe_belief *prediction) {
+#if MHE_N_LINES
+    const mhe_ud *covariance = &prediction->covariance;
+    mhe_real lines[MHE_N_LINES], least_variance[MHE_N_OUTPUTS];
+    mhe_model_lines(prediction->mean, (const mhe_real *)covariance->u.column, covariance->d, sample->signal,
+                    sample->values, sample->y, lines, least_variance);
+    memcpy(sample->signal + MHE_AT_LINES, lines, sizeof lines);
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
+        if (least_variance[i] > sample->predicted_variance[i]) sample->predicted_variance[i] = least_variance[i];
+#endif
+    (void)sample, (void)prediction;
+}
+
+void mhe_signal_clear_lines(mhe_sample *sample) {
+    for (int i = MHE_AT_LINES; i < MHE_N_SIGNALS; ++i) sample->signal[i] = 0;
 }

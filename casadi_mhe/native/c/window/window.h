@@ -93,6 +93,12 @@ MHE_PRIVATE const mhe_real *mhe_drive_at(mhe_drive *drive, const mhe_sample *fro
                                          mhe_real elapsed);
 /* Fill in all but the inputs, from the sample's time, readings and values. `before` is NULL for the first. */
 MHE_PRIVATE void mhe_signal_fill(mhe_sample *sample, const mhe_sample *before);
+/* The instruments of the noisy inputs, given the estimate before this sample. */
+MHE_PRIVATE void mhe_signal_set_instruments(mhe_sample *sample, const mhe_sample *before, const mhe_real *estimate);
+/* Replace each output that is flat by a line, and widen the variance of its prediction. */
+MHE_PRIVATE void mhe_signal_set_lines(mhe_sample *sample, const mhe_belief *prediction);
+/* Each output is itself again. */
+MHE_PRIVATE void mhe_signal_clear_lines(mhe_sample *sample);
 /* Only the readings that wrap. */
 MHE_PRIVATE void mhe_signal_take_readings(mhe_sample *sample);
 
@@ -158,6 +164,33 @@ MHE_PRIVATE int mhe_advance(const mhe_state *s, const mhe_sample *from, const mh
 MHE_PRIVATE int mhe_propagate(const mhe_state *s, int slot, int samples, mhe_real *mean, mhe_ud *covariance);
 /* Why mhe_advance failed from `mean`. */
 MHE_PRIVATE mhe_status mhe_cause_of_failure(const mhe_sample *from, const mhe_sample *to, const mhe_real *mean);
+
+/* One piece of the interval: z alone, or the estimate with its covariance. */
+MHE_PRIVATE void mhe_integrate_piece(const mhe_sample *from, const mhe_sample *to, int piece, mhe_real *z);
+MHE_PRIVATE void mhe_advance_piece(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, int piece,
+                                   mhe_belief *belief);
+
+/* ---- sigma_points.c ---- */
+
+#define MHE_H_SQUARED 3 /* a Gaussian's kurtosis */
+#define MHE_EVERY_PIECE (-1)
+
+/* So many samples from the one in `slot`; or one piece of the interval that leads to the newest sample. */
+typedef struct {
+    int slot, samples, piece;
+} mhe_interval;
+
+typedef struct {
+    mhe_matrix bends;           /* the columns b_k */
+    mhe_matrix jacobian_change; /* the secants' matrix, less the Jacobian */
+    mhe_real bias[MHE_NZ];
+    mhe_real largest[MHE_NZ]; /* for each variable, the most by which the Jacobian misses along one column */
+} mhe_curvature;
+
+MHE_PRIVATE void mhe_integrate_over(const mhe_state *s, mhe_interval interval, mhe_real *z);
+/* With NULL for the Jacobian it finds only the bends and the bias. */
+MHE_PRIVATE void mhe_find_curvature(const mhe_state *s, mhe_interval interval, const mhe_real *mean,
+                                    const mhe_ud *covariance, const mhe_matrix *jacobian, mhe_curvature *found);
 
 /* ---- measurement.c ---- */
 
