@@ -52,6 +52,10 @@ DEFAULT_RICHNESS = 4  # sensor stds
 # Why: noise alone gives about 1, and must not call for a solve.
 DEFAULT_RESIDUAL = 1.5  # sensor stds
 
+# The defaults are overruled once the skipped readings would move an output by this.
+# Why: that keeps the error within twice that of a solve at every sample, and noise alone seldom gets there.
+LARGE_CORRECTION = 2.5  # stds of that output after the last solve
+
 # The default `max_gap`.
 # Why: the paper leaves it open. A wider gap between nodes needs a longer history and a larger NLP.
 DEFAULT_MAX_GAP = 4  # strides

@@ -101,6 +101,8 @@ def state_type(plan: Plan) -> np.dtype:
         fading_sum=REAL,
         independent_variance=REAL,
         correlated_std=REAL,
+        gain=REAL,
+        correction=REAL,
         outliers_in_a_row=COUNT,
         samples_since_first_outlier=COUNT,
         samples_since_reading=COUNT,

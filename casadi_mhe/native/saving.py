@@ -72,6 +72,8 @@ KEYS = {
     "channel.sum": "sensor.fading_sum",
     "channel.own_variance": "sensor.independent_variance",
     "channel.common_std": "sensor.correlated_std",
+    "channel.gain": "sensor.gain",
+    "channel.correction": "sensor.correction",
     "channel.run": "sensor.outliers_in_a_row",
     "channel.run_age": "sensor.samples_since_first_outlier",
     "channel.silence": "sensor.samples_since_reading",

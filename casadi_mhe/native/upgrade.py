@@ -69,4 +69,5 @@ def _from_version_4(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
     """An empty signal had one entry, since C has no empty arrays."""
     width = max(plan.signals.width, 1)
     signals = [signal_of_version_4(plan, signal)[:width] for signal in state["history.u"]]
-    return {**state, "history.u": signals, "lag": 0.0, "unchecked": 0}
+    zeros = [0.0] * plan.sizes.outputs
+    return {**state, "history.u": signals, "channel.gain": zeros, "channel.correction": zeros, "lag": 0, "unchecked": 0}

@@ -129,10 +129,10 @@ def _by_bayes_rule(output: ca.Function, *symbols: ca.SX) -> ca.SX:
     # The cells between the grid's points, of which those beyond a bound do not count.
     t = ca.DM((_GRID[1:] + _GRID[:-1]) / 2)
     spacing = _GRID[1] - _GRID[0]
-    counts = is_inside[1:] * is_inside[:-1]
+    counts = ca.logic_and(is_inside[1:], is_inside[:-1])
     rises = ca.if_else(counts, values[1:] - values[:-1], 0)
     steepest = ca.mmax(ca.fabs(rises))
-    is_flat = counts * (ca.fabs(rises) < ca.fmin(std, tuning.FLAT_SLOPE * steepest))
+    is_flat = ca.logic_and(counts, ca.fabs(rises) < ca.fmin(std, tuning.FLAT_SLOPE * steepest))
     is_monotone = ca.fabs(ca.sum1(rises)) > (1 - tuning.FLAT_SLOPE) * ca.sum1(ca.fabs(rises))
     levels_off = ca.logic_and(is_monotone, ca.mmax(is_flat))
 

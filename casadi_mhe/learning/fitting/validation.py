@@ -15,6 +15,7 @@ from ...study.problem import Problem
 from ...study.recording import Log
 from ..smoothing import running
 from ..smoothing.kalman import Kalman
+from ..smoothing.row_model import shared_of
 from ..smoothing.smooth import whole_log_plan
 from ..smoothing.smoother import Smoother
 from ..smoothing.time_grid import TimeGrid, checked

@@ -29,7 +29,7 @@ void mhe_adopt(mhe_estimator *e, mhe_status status) {
     s->last_solve.is_unconverged = e->work.is_unconverged;
 
     mhe_policy_after_solve(e);
-    mhe_innovations_after_solve(s->sensor);
+    mhe_innovations_after_solve(s);
     mhe_second_order_after_solve(&s->second_order);
     mhe_recovery_after_solve(&s->recovery, s->last_solve.misfit);
 }

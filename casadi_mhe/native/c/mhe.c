@@ -6,13 +6,13 @@
 #include "linalg/ud.c"
 
 #include "window/rk4.c"
-#include "window/sigma_points.c"
 #include "window/signal.c"
 #include "window/history.c"
 #include "window/constraints.c"
 #include "window/propagation.c"
 #include "window/measurement.c"
 #include "window/nodes.c"
+#include "window/sigma_points.c"
 
 #include "state/current.c"
 #include "state/saving.c"

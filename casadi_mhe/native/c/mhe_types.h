@@ -173,6 +173,7 @@ typedef struct {
     mhe_real latest;
     mhe_real fading_sum;
     mhe_real independent_variance, correlated_std; /* the two parts of what that sum's spread should be */
+    mhe_real gain, correction;                     /* of the filter that shadows the readings between solves */
     int32_t outliers_in_a_row;                     /* negative if they are below their predictions */
     int32_t samples_since_first_outlier;
     int32_t samples_since_reading;

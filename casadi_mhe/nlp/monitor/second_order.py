@@ -6,7 +6,8 @@ The arrival cost corrects for b. These rules, which are our own, are for where t
   them, and the doubt holds until the sum has faded. The case is a tank that overflows within its own error bars.
 - While a sensor has dropped out, the summed bias inflates the covariance instead: P += INFLATION_WEIGHT b b'. The case
   is an oscillator whose sensor is silent for a period. The thin sides of its ellipsoid become far too sure, and the
-  readings that return are forced to fit a wrong belief.
+  readings that return are forced to fit a wrong belief. Once that bias is above one std, no ellipsoid will do:
+  NONLINEAR is raised, and the states lose their correlations and get at least the prior's std.
 - A gap in the time stamps is crossed in the same way, piece by piece. If the model curves there, a new window opens
   after it, just as rows of NaN would have pushed the old nodes out.
 - A window that is still growing, or that has no prior, has no arrival cost to correct it. There a bias above one std
@@ -36,6 +37,7 @@ class SecondOrderBias:
         self._sizes = plan.sizes
         self._schedule = plan.schedule
         self._has_prior = plan.prior.is_given
+        self._prior_std = plan.prior.std
         self._state = state
         self._propagator = propagator
         self._sigma_points = SigmaPoints(plan.sizes, propagator)
@@ -159,7 +161,10 @@ class SecondOrderBias:
         return belief if is_curved else None
 
     def _inflate(self, bias: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What is left of the bias, and the root that has taken it up. A bias beyond the error bars is a doubt."""
+        """What is left of the bias, and the root that has taken it up.
+
+        With one beyond the error bars, the states are lost.
+        """
         triangle = square_root.upper_triangular(root)
         rest = bias
         distance_squared = 0.0  # b' P^-1 b, by back substitution
@@ -171,5 +176,6 @@ class SecondOrderBias:
             return bias, root
         if square_root.exceeds(bias, tuning.LARGE_SECOND_ORDER, root):
             self._latch.hold(Doubt.NONLINEAR, self._schedule.horizon)
-            return np.zeros_like(bias), root
+            std = np.maximum(np.linalg.norm(root, axis=1), self._prior_std)
+            return np.zeros_like(bias), square_root.forgetting(root, std[: self._sizes.states])
         return np.zeros_like(bias), square_root.widened(root, tuning.INFLATION_WEIGHT**0.5 * bias[:, None])

@@ -57,7 +57,10 @@ class SigmaPoints:
         self._propagator = propagator
 
     def curvature(self, start: Belief, interval: Interval, jacobian: np.ndarray | None = None) -> Curvature:
-        """With no `jacobian` it finds only the bends. A pair of sigma points goes only as far as the bounds allow."""
+        """With no `jacobian` it finds only the bends.
+
+        A pair of sigma points goes only as far as the bounds allow, so on a bound the Jacobian stands.
+        """
         size = self._sizes.estimates
         integrate = self._propagator.integrate
         centre = integrate(start.mean, interval.path)
@@ -75,7 +78,7 @@ class SigmaPoints:
                 found.bends[:, index] = self._of_states((above + below) / 2, centre, interval) / H_SQUARED
             if length > 0 and jacobian is not None:
                 miss = (above - below) / 2 - length * jacobian[:size, :size] @ column
-                found.secant_misses[:, index] = self._of_states(miss, centre, interval) / length
+                found.secant_misses[:, index] = self._of_states(miss, centre, interval) / H_SQUARED**0.5
             # The root is triangular, so the earlier columns of the change are known.
             rest = found.secant_misses[:, index] - found.jacobian_change[:, :index] @ column[:index]
             found.jacobian_change[:, index] = rest / column[index]

@@ -29,6 +29,8 @@ void mhe_test_reading(mhe_sensor_record *sensors, const mhe_sample *sample, int 
     sensor->samples_since_reading = mhe_smaller(age, sensor->samples_since_reading);
     if (mhe_abs(innovation) > MHE_FAR_INNOVATION * sensor_std) mhe_count_up(&sensor->far_in_a_row);
     else sensor->far_in_a_row = 0;
+    if (MHE_ADAPTIVE && isfinite(innovation))
+        sensor->correction += sensor->gain * (innovation / sensor_std - sensor->correction);
     if (isnan(normalised)) { /* there was no covariance */
         sensor->latest = 0;
         return;
@@ -99,8 +101,23 @@ int mhe_has_been_far_off(const mhe_sensor_record *sensors) {
     return 0;
 }
 
-void mhe_innovations_after_solve(mhe_sensor_record *sensors) {
-    for (int i = 0; i < MHE_N_OUTPUTS; ++i) sensors[i].far_in_a_row = 0;
+int mhe_calls_for_correction(const mhe_sensor_record *sensors) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i)
+        if (mhe_abs(sensors[i].correction) > MHE_LARGE_CORRECTION * mhe_sqrt(sensors[i].gain)) return 1;
+    return 0;
+}
+
+void mhe_innovations_after_solve(mhe_state *s) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) s->sensor[i].far_in_a_row = 0;
+    if (!MHE_ADAPTIVE || !MHE_IS_DISTURBED) return;
+    const mhe_sample *sample = mhe_node_sample(s, s->window.count - 1);
+    mhe_real unused[MHE_N_OUTPUTS], variance[MHE_N_OUTPUTS];
+    mhe_predict_outputs(sample, s->current.belief.mean, mhe_current_covariance(s), unused, variance);
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        const mhe_real sensor_std = sample->values[MHE_AT_STD + i];
+        s->sensor[i].gain = isnan(variance[i]) ? 0 : mhe_min(variance[i] / (sensor_std * sensor_std), 1);
+        s->sensor[i].correction = 0;
+    }
 }
 
 void mhe_innovations_start_afresh(mhe_sensor_record *sensors) {

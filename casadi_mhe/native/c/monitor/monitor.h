@@ -25,7 +25,9 @@ MHE_PRIVATE int mhe_stepped_output(const mhe_sensor_record *sensors, const mhe_s
 MHE_PRIVATE int mhe_has_drop_out(const mhe_sensor_record *sensors);
 /* Whether a sensor has been far off for as many readings as a window holds, however wide the error bars. */
 MHE_PRIVATE int mhe_has_been_far_off(const mhe_sensor_record *sensors);
-MHE_PRIVATE void mhe_innovations_after_solve(mhe_sensor_record *sensors);
+/* Whether the readings since the last solve would move an output well beyond the error bar that it had then. */
+MHE_PRIVATE int mhe_calls_for_correction(const mhe_sensor_record *sensors);
+MHE_PRIVATE void mhe_innovations_after_solve(mhe_state *s);
 MHE_PRIVATE void mhe_innovations_start_afresh(mhe_sensor_record *sensors);
 
 /* ---- misfit.c ---- */

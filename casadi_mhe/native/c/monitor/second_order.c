@@ -1,8 +1,9 @@
 /* The second-order bias of a wide uncertainty. nlp/monitor/second_order.py has the method. */
 #include "monitor.h"
 
-/* The covariance takes up a noticeable bias. One beyond the error bars is a doubt. Returns whether it was either. */
-MHE_RARE static int mhe_inflate(mhe_latched_doubts *latch, mhe_real *bias, mhe_ud *covariance) {
+/* The covariance takes up a noticeable bias. With one beyond the error bars, the states are lost. Returns whether it
+ * was either. */
+MHE_RARE static int mhe_inflate(mhe_state *s, mhe_real *bias, mhe_ud *covariance) {
     mhe_real rest[MHE_NZ];
     mhe_real distance_squared = 0; /* b' P^-1 b, by back substitution */
     mhe_copy(rest, bias);
@@ -12,7 +13,11 @@ MHE_RARE static int mhe_inflate(mhe_latched_doubts *latch, mhe_real *bias, mhe_u
     }
     if (distance_squared < MHE_NOTICEABLE_SECOND_ORDER) return 0;
     if (mhe_ud_exceeds(bias, MHE_LARGE_SECOND_ORDER, covariance)) {
-        mhe_latch_hold(latch, MHE_DOUBT_NONLINEAR, MHE_HORIZON);
+        mhe_real variance[MHE_NZ];
+        mhe_ud_variances(covariance, variance);
+        for (int i = 0; i < MHE_N_STATES; ++i) variance[i] = mhe_max(variance[i], s->settings.prior_variance[i]);
+        mhe_ud_forget_states(covariance, variance);
+        mhe_latch_hold(&s->latch, MHE_DOUBT_NONLINEAR, MHE_HORIZON);
     } else {
         mhe_ud_widen(covariance, bias, MHE_INFLATION_WEIGHT);
     }
@@ -43,7 +48,7 @@ void mhe_second_order_after_arrival_update(mhe_state *s, const mhe_real *bias, m
     mhe_second_order *state = &s->second_order;
     if (state->inflations_left) {
         mhe_add(state->in_arrival, 1, bias);
-        mhe_inflate(&s->latch, state->in_arrival, arrival);
+        mhe_inflate(s, state->in_arrival, arrival);
     } else {
         const int is_strong = bias && mhe_ud_exceeds(bias, MHE_STRONG_SECOND_ORDER, arrival);
         if (is_strong) mhe_add(state->in_arrival, 1, bias);
@@ -89,7 +94,7 @@ MHE_RARE static void mhe_cross_gap(mhe_state *s, mhe_interval interval, mhe_beli
     for (interval.piece = 0; interval.piece < to->pieces; ++interval.piece) {
         mhe_add_current_bias(s, interval, before);
         mhe_advance_piece(s, mhe_sample_at(s, interval.slot), to, interval.piece, before);
-        is_curved |= mhe_inflate(&s->latch, s->second_order.in_current, &before->covariance);
+        is_curved |= mhe_inflate(s, s->second_order.in_current, &before->covariance);
     }
     if (!is_curved || !mhe_all_finite(before->mean, MHE_NE) || !mhe_all_finite(before->covariance.d, MHE_NZ)) return;
     s->current.belief = *before;
@@ -110,7 +115,7 @@ void mhe_second_order_after_prediction(mhe_state *s, mhe_belief *before) {
     } else if (MHE_ADAPTIVE && waited > MHE_STRIDE && mhe_has_drop_out(s->sensor)) {
         /* The adaptive policy moves no node during a drop-out. */
         mhe_add_current_bias(s, interval, before);
-        mhe_inflate(&s->latch, state->in_current, after);
+        mhe_inflate(s, state->in_current, after);
     } else if (MHE_HAS_PRIOR && s->window.count < MHE_HORIZON) {
         /* No node has left a growing window yet. This interval's bias stands for each of its intervals. */
         const mhe_real intervals = (mhe_real)mhe_larger(mhe_window_reach(s), 1);

@@ -66,9 +66,9 @@ void mhe_find_curvature(const mhe_state *s, mhe_interval interval, const mhe_rea
             mhe_multiply(step, jacobian, step);
             mhe_add(odd, -1, step);
             mhe_keep_of_states(target, centre, odd);
-            mhe_scale(change, 1 / length, odd);
         }
         const mhe_real std = mhe_sqrt(covariance->d[k]);
+        mhe_scale(change, 1 / (mhe_sqrt(MHE_H_SQUARED) * std), odd);
         for (int i = 0; i < MHE_N_STATES; ++i)
             found->largest[i] = mhe_max(found->largest[i], mhe_max(mhe_abs(bend[i]), std * mhe_abs(change[i])));
         /* U is triangular, so the earlier columns of the change are known. */
