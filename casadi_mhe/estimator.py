@@ -197,7 +197,8 @@ class Estimator:
         self._clock = clock
 
     def _advise_substeps(self, rows: np.ndarray, inputs: np.ndarray) -> None:
-        coarse = (rows[:, _DOUBT].astype(int) & _COARSE_STEP) != 0
+        """An estimate that is lost can be where any step is too coarse, so NONLINEAR rules a sample out."""
+        coarse = (rows[:, _DOUBT].astype(int) & (_COARSE_STEP | int(Doubt.NONLINEAR))) == _COARSE_STEP
         if coarse.any() and not self._step_advice:
             doubted = History(self._layout, rows[coarse])
             self._step_advice = substeps.advice(self._plan, self._engine.get_values(), doubted, inputs[coarse])

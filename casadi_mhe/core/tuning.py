@@ -150,6 +150,10 @@ FADED_SECOND_ORDER = 0.05  # stds of a state
 # Why: the error bars no longer describe the error.
 LARGE_SECOND_ORDER = 1  # stds of a state
 
+# In a growing window, NONLINEAR holds until there are this many times as many nodes, or the window is full.
+# Why: a wrong minimum from a wide prior has narrow error bars, and fits the next few readings too.
+SETTLING_GROWTH = 4  # no unit
+
 # During a drop-out, a bias b with b' P^-1 b above this inflates the covariance P.
 # Why: it is the thin sides of the ellipsoid that become too sure, and no single std shows those.
 NOTICEABLE_SECOND_ORDER = 0.1  # no unit
@@ -226,7 +230,7 @@ LONGEST_WAIT = 16  # times the `patience`
 # Why: giving those up may yet help, and should come soon.
 LONGEST_WAIT_KEEPING_PARAMETERS = 2  # times the `patience`
 
-# The native engine's iteration limit for each start of a restart.
+# Each start of `Multistart` gets so many iterations, unless the solver's own limit is higher.
 # Why: the real-time iteration's single step finds no minimum from a far start.
 RESTART_ITERATIONS = 30  # iterations
 

@@ -59,6 +59,8 @@ def model_sources(functions: ModelFunctions, single: bool) -> dict[str, str]:
     constraints: dict[str, ca.Function] = {}
     if functions.slots.derived:
         kernels["derive"] = functions.derived_kernel
+    if functions.derived_is_curved:
+        kernels["derived_excess"] = functions.derived_excess
     if functions.signals.instruments.gains:
         kernels["instruments"] = functions.instruments
     if functions.signals.saturation.outputs:

@@ -103,6 +103,7 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
         "N_FILTER_STATES": plan.sizes.filter_states,
         "N_CHANNELS": plan.sizes.channels,
         "LINEAR_CHANNELS": plan.functions.channels_are_linear,
+        "CURVED_DERIVED": plan.functions.derived_is_curved,
         "N_BOUNDS": len(plan.values.limits),
         "N_WEIGHTS": 0 if plan.noise.is_diagonal else len(plan.noise.output_covariance),
         "STRIDE": settings.stride,

@@ -25,6 +25,7 @@ from .output.smoothing import WindowSmoother
 from .policy import Policy
 from .prediction import Predictor
 from .recover.failure import FailureRecovery
+from .recover.first_window import FirstWindow
 from .recover.lasting_step import LastingStep
 from .recover.multistart import Restarts
 from .recover.off_bounds import OffBounds
@@ -61,6 +62,7 @@ class Algorithm:
         self._failures = FailureRecovery(plan, recovery, self.history, self.propagator, self.outputs)
         self._lasting_step = LastingStep(plan, recovery, self.window, self.outputs, self.monitor)
         self._off_bounds = OffBounds(plan, self.window, self.solver)
+        self._first_window = FirstWindow(plan, self.window, self.solver, self.monitor)
         self._restarts = None
         if plan.settings.recovery:
             self._restarts = Restarts(plan, recovery, self.window, self.solver, self.monitor)
@@ -143,6 +145,8 @@ class Algorithm:
         solution = self.solver.solve(self.window)
         if self.plan.bounds.sides:
             solution = self._off_bounds.solve_again_if_stuck(solution, self.current.guess)
+        if self._restarts and self.plan.prior.is_given and solution.status.usable:
+            solution = self._first_window.search_if_unsure(solution)
         if self._restarts and solution.status.usable:
             restarted = self._restarts.restart_if_lost(solution, self.current.guess)
             if restarted:
@@ -188,6 +192,9 @@ class Algorithm:
         assert solution.outputs is not None
         self.policy.after_solve(solution.outputs)
         self.monitor.innovations.after_solve()
+        if self.plan.schedule.is_adaptive and self.plan.noise.is_disturbed:
+            solved = self.outputs.with_prediction(window.sample(newest), current.belief, current.has_covariance)
+            self.monitor.innovations.start_shadowing(solved)
         self.monitor.second_order.after_solve()
         self._failures.after_solve(solution.misfit)
 

@@ -7,7 +7,9 @@ With the buffered readings Y_1 ... Y_N, oldest first, and the candidate's readin
 
 Thresholds that the user gives are applied just so. The defaults are our own. They count each output in its own std,
 and are overruled while the readings disagree with the estimate. The case that needs that is a dead actuator: the
-signal goes flat, so AC1 would never hold again, however wrong the estimate.
+signal goes flat, so AC1 would never hold again, however wrong the estimate. With process noise they are also overruled
+once the skipped readings would make a large correction. The case is a mass that only noise moves: its error bars grow
+with its error, so no reading ever disagrees.
 """
 
 from __future__ import annotations
@@ -46,7 +48,9 @@ class Policy:
         if not (self._schedule.is_adaptive and self._window.is_full):
             return True
         plain = self.indices(candidate)
-        if self._monitor.disagreement() or self._monitor.innovations.has_been_far_off():
+        innovations = self._monitor.innovations
+        has_strayed = innovations.has_been_far_off() or innovations.calls_for_correction()
+        if self._monitor.disagreement() or has_strayed:
             for_defaults = Indices(math.inf, math.inf)
         else:
             for_defaults = self.indices(candidate, whitened=True)

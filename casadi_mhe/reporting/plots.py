@@ -136,6 +136,7 @@ def _states(history: History, log: Log, detail: slice) -> Figure:
                 axis.plot(t, truth, color=ORANGE, linewidth=3 * weight, label="truth", zorder=2)
             if unusable.any():
                 axis.plot(t[unusable], value[unusable], "x", color=VERMILION, label="not usable", zorder=4)
+            _shade_doubt(axis, history.t, history.consistent, part)
             usual = 0.0
             if np.isfinite(std).any():
                 # A bound that has been moved since may have been passed.
@@ -145,6 +146,19 @@ def _states(history: History, log: Log, detail: slice) -> Figure:
                 usual = 2 * float(np.nanmedian(std))  # the first bands are often far wider than the signal
             _limit(axis, name, value, truth, margin=usual)
     return figure
+
+
+def _shade_doubt(axis: Any, t: np.ndarray, is_consistent: np.ndarray, part: slice) -> None:
+    """Each run of samples in doubt, from half an interval before it to half an interval after."""
+    shown = slice(part.start, part.stop)
+    times = t[shown]
+    changes = np.flatnonzero(np.diff(~is_consistent[shown], prepend=False, append=False))
+    if not len(changes):
+        return
+    edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+    starts, stops = edges[changes].reshape(-1, 2).T
+    style = {"color": VERMILION, "alpha": 0.15, "linewidth": 0.5, "label": "in doubt", "zorder": 0.5}
+    axis.broken_barh(np.column_stack([starts, stops - starts]), (0, 1), transform=axis.get_xaxis_transform(), **style)
 
 
 def _fit(history: History, log: Log, detail: slice) -> Figure:

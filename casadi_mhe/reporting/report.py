@@ -45,6 +45,7 @@ def summarise(
     scored = scoring.settled(history.t, settle)
     predictions = scoring.prediction_errors(history, log)[scored].T
     last = history[-1]
+    settling = warnings.settling_samples(history, estimator.settings)
     (statuses, places) = history._words("status")
     return {
         "solver": estimator.settings.solver.name,
@@ -57,6 +58,7 @@ def summarise(
         "unusable": int((~history.usable).sum()),
         "inconsistent": int((history.usable & ~history.consistent).sum()),
         "doubts": {str(reason): int(hits.sum()) for reason, hits in warnings.doubted(history).items()},
+        "settled_at": float(history.t[settling]) if settling else None,
         "statuses": dict(zip(statuses, np.bincount(places).tolist(), strict=True)),
         "covariance": str(last.covariance_kind),
         "setup_time": estimator.setup_time,
@@ -94,6 +96,8 @@ def describe(summary: dict[str, Any]) -> str:
     lines.append(
         "Prediction RMSE: " + ", ".join(f"{name} {value:.3g}" for name, value in summary["prediction_rmse"].items())
     )
+    if summary["settled_at"] is not None:
+        lines.append(f"The estimator settled at t = {summary['settled_at']:g}. Before that it was in doubt.")
     if summary["covariance"] == str(CovarianceKind.NONE):
         lines.append(
             "There are no error bars: no sensor noise was stated, or the last window does not determine the state."

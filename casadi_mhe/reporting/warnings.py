@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..core import tuning
 from ..core.doubt import Doubt
 from ..core.results import History
 from ..core.status import Status
@@ -33,9 +34,24 @@ def doubted(history: History) -> dict[Doubt, np.ndarray]:
     return {reason: hits for reason in Doubt if (hits := (codes & int(reason)) != 0).any()}
 
 
+def settling_samples(history: History, settings: Settings) -> int:
+    """How many come before the first window's worth with no doubt. Zero if that is too late to be just the start."""
+    window = settings.horizon * settings.stride
+    latest = min(tuning.LONGEST_LATCH * window, len(history) // 2)
+    count = 0
+    for index in np.flatnonzero(~history.consistent[: latest + window]).tolist():
+        if index - count >= window:
+            break
+        count = index + 1
+    return count if count <= latest else 0
+
+
 def about_doubts(history: History, settings: Settings, remedies: dict[Doubt, str]) -> Iterator[str]:
-    """A few samples in doubt are to be expected, unless the last is one or the step is too coarse."""
+    """Doubt is to be expected while it settles. So is a little later, unless at the end or of too coarse a step."""
     reasons = doubted(history)
+    settling = settling_samples(history, settings)
+    for hits in reasons.values():
+        hits[:settling] = False
     if Doubt.UNDETERMINED in reasons:  # as any window is while it grows
         reasons[Doubt.UNDETERMINED][: min(settings.horizon * settings.stride, len(history) - 1)] = False
     is_common = np.any([np.zeros(len(history), bool), *reasons.values()], axis=0).mean() > _TOLERATED
@@ -44,7 +60,7 @@ def about_doubts(history: History, settings: Settings, remedies: dict[Doubt, str
             first, last = history.t[hits][[0, -1]]
             yield (
                 f"{hits.sum()} of {len(history)} samples, from t = {first:g} to {last:g}, are in doubt ({reason}). "
-                f"{reason.message} {remedies.get(reason, reason.remedy)}"
+                f"{reason.message} {remedies.get(reason) or reason.remedy}"
             )
 
 

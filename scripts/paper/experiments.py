@@ -54,8 +54,13 @@ def share_on_peaks(runs: Runs) -> float:
 
 
 def parameter_step(solver: type[Solver], seeds: int) -> Runs:
-    """The adaptive runaway estimator, through a long quiet stretch and then a step."""
+    """The adaptive runaway estimator, through a long quiet stretch and then a step.
+
+    It runs for many seconds without a solve, and RK4's error adds up meanwhile. So its steps are half the usual.
+    """
     problem = load_problem("runaway")
+    substeps = 2 * problem.settings.substeps
+    problem = replace(problem, settings=replace(problem.settings, substeps=substeps))
     quiet = simulated(problem, seeds, duration=STEP_TIME)
     start = {name: quiet[0].truth[name][-1] for name in problem.model.states} | {"xi3": STEP_TO}
     logs = [
@@ -67,7 +72,7 @@ def parameter_step(solver: type[Solver], seeds: int) -> Runs:
         )
         for before, after in zip(quiet, simulated(problem, seeds, duration=4.0, initial=start)[::-1], strict=True)
     ]
-    return run_each(problem, {"": _variant(problem, "adaptive", solver)}, logs)[""]
+    return run_each(problem, {"": _variant(problem, "adaptive", solver, substeps=substeps)}, logs)[""]
 
 
 def time_to_catch(history: History, log: Log) -> float:

@@ -23,8 +23,8 @@ from ...definition import vectors
 from ...definition.filters import OutputFilter
 from ...definition.model import Model
 from ...support import validation
-from ..values import Slots, Values
-from . import saturation, switching
+from ..values import EQUAL, Slots, Values
+from . import saturation, second_moment, switching
 from .constraints import Constraints
 from .equations import Equations
 from .implicit import algebraic, blocks, collocation
@@ -250,6 +250,38 @@ class ModelFunctions:
         inputs = self.derived.sx_in()
         values = self.derived(*inputs)
         return _function("derived", inputs, [values, ca.jacobian(values, inputs[0]).T])
+
+    @cached_property
+    def derived_excess(self) -> ca.Function:
+        """(estimate, covariance, signal, known) -> for each of `derived`, what its slope leaves out of its variance.
+
+        The algebraic states and the noisy inputs count as linear in the estimate. What an equality fixes gets nothing.
+        """
+        equations = self._equations
+        named, algebraics, u, t, known = self._at_sample
+        covariance = ca.SX.sym("covariance", self._estimate.numel(), self._estimate.numel())
+        values = ca.vertcat(named, algebraics, u)
+        slopes = ca.jacobian(values, self._estimate)
+        variables = ca.SX.sym("variables", values.numel())
+        parts = ca.vertsplit(variables, [0, named.numel(), values.numel() - u.numel(), values.numel()])
+        quantities = ca.densify(equations.derived(*parts, t, known))
+        unbounded = ca.SX.inf(u.numel())
+        lower = ca.vertcat(equations.bounds[0], equations.algebraic_bounds[0], -unbounded)
+        upper = ca.vertcat(equations.bounds[1], equations.algebraic_bounds[1], unbounded)
+        uncertain = sorted(set(slopes.row()))
+        spread = ca.mtimes([slopes[uncertain, :], covariance, slopes[uncertain, :].T])
+        fixed = [side.variable for side in self.slots.constraints if side.sign == EQUAL]
+        excess = ca.SX.zeros(quantities.numel())
+        for index, quantity in enumerate(quantities.elements()):
+            if index not in fixed:
+                arguments = variables[uncertain], spread, lower[uncertain], upper[uncertain]
+                excess[index] = second_moment.beyond_the_slope(quantity, *arguments)
+        inputs = [self._estimate, covariance, self._signal, self._known]
+        return _function("derived_excess", inputs, [ca.substitute(excess, variables, values)])
+
+    @cached_property
+    def derived_is_curved(self) -> bool:
+        return bool(self.slots.derived) and self.derived_excess.jac_sparsity(0, 1).nnz() > 0
 
     @cached_property
     def constraints(self) -> Constraints:

@@ -152,6 +152,8 @@ class Kalman:
         inside = self._model.confine(mean)
         values, gradients = self._model.derived(inside)
         variances = ca.sum1(gradients * ca.mtimes(covariance.reshape((size, size)), gradients)).T
+        if self.plan.functions.derived_is_curved:
+            variances += self._model.derived_excess(inside, covariance.reshape((size, size)))
         return self._looped([], points, [], inside, [inside, values, ca.sqrt(ca.fabs(variances))[: values.numel(), :]])
 
     def _looped(

@@ -154,6 +154,9 @@ class RowModel:
         values, gradients = self._plan.functions.derived_kernel(point, self._signal_at(point), self._known)
         return values, gradients
 
+    def derived_excess(self, point: ca.MX, covariance: ca.MX) -> ca.MX:
+        return self._plan.functions.derived_excess(point, covariance, self._signal_at(point), self._known)
+
     def next_algebraics(self, point: ca.MX) -> ca.MX:
         """The next row starts from those at this point, if they are finite."""
         if not self.algebraics.numel():

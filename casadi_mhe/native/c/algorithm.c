@@ -46,6 +46,7 @@ static mhe_status mhe_solve_and_adopt(mhe_estimator *e, mhe_result *result) {
     e->work.iterations = 0;
     mhe_status status = mhe_solve(e, e->state.settings.max_iterations);
     if (MHE_N_BOUNDS) status = mhe_solve_again_if_stuck(e, status);
+    if (MHE_STARTS && MHE_HAS_PRIOR && mhe_status_usable(status)) status = mhe_search_if_unsure(e, status);
     if (MHE_STARTS && mhe_status_usable(status)) result->restarted = mhe_restart_if_lost(e, &status);
     result->solved = 1;
     result->iterations = e->work.iterations;

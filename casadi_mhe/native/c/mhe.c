@@ -43,6 +43,7 @@
 #include "recover/failure.c"
 #include "recover/off_bounds.c"
 #include "recover/lasting_step.c"
+#include "recover/first_window.c"
 #include "recover/multistart.c"
 
 #include "arrival.c"

@@ -31,8 +31,8 @@ int mhe_is_informative(const mhe_state *s, const mhe_sample *candidate, mhe_indi
     if (!MHE_ADAPTIVE || s->window.count < MHE_HORIZON) return 1;
     const mhe_settings *settings = &s->settings;
     mhe_indices for_defaults = {INFINITY, INFINITY};
-    const int is_overruled = mhe_disagreement(s) || mhe_has_been_far_off(s->sensor) || mhe_calls_for_correction(s->sensor);
-    if (!is_overruled) for_defaults = mhe_find_indices(s, candidate, 1);
+    const int has_strayed = mhe_has_been_far_off(s->sensor) || mhe_calls_for_correction(s->sensor);
+    if (!mhe_disagreement(s) && !has_strayed) for_defaults = mhe_find_indices(s, candidate, 1);
     const mhe_real richness = settings->richness_is_default ? for_defaults.richness : indices.richness;
     const mhe_real residual = settings->residual_is_default ? for_defaults.residual : indices.residual;
     return mhe_has_reading(candidate) && richness >= settings->min_richness && residual >= settings->min_residual;

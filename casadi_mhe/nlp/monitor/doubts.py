@@ -21,11 +21,11 @@ class Monitor:
         self._plan = plan
         self._last_solve = state.last_solve
         self._step_error = state.integration_error
-        self._latch = Latch(state.latch, plan.sizes)
+        self.latch = Latch(state.latch, plan.sizes)
         self.innovations = InnovationTests(
             state.innovations, history, plan.schedule, plan.prior.is_given, plan.settings.loss
         )
-        self.second_order = SecondOrderBias(plan, state.second_order, propagator, self.innovations, self._latch)
+        self.second_order = SecondOrderBias(plan, state.second_order, propagator, self.innovations, self.latch)
         self.integration_error = None  # Radau controls its own, and a discrete model has none
         if plan.functions.is_rk4:
             self.integration_error = IntegrationErrorTest(plan, state.integration_error, propagator)
@@ -39,7 +39,7 @@ class Monitor:
 
     def doubts(self, has_covariance: bool) -> int:
         """All that hold for a usable estimate."""
-        doubts = self.disagreement() | self._latch.doubts
+        doubts = self.disagreement() | self.latch.doubts
         if self._step_error.samples_in_doubt > 0:
             doubts |= int(Doubt.COARSE_STEP)
         if self._last_solve.is_unconverged:
@@ -59,17 +59,17 @@ class Monitor:
         disagreement = self.disagreement()
         is_gross = self._last_solve.misfit > tuning.GROSS_MISFIT or disagreement & int(Doubt.BIASED)
         if is_gross and self._plan.prior.is_given:
-            self._latch.prolong(Doubt.UNSUPPORTED, longest=tuning.LONGEST_LATCH * self._plan.schedule.horizon)
+            self.latch.prolong(Doubt.UNSUPPORTED, longest=tuning.LONGEST_LATCH * self._plan.schedule.horizon)
         if not disagreement:
-            self._latch.count_down()
+            self.latch.count_down()
 
     def after_failure(self) -> None:
         self._step_error.bias = np.zeros(self._plan.sizes.estimates)
         self._step_error.latest = np.zeros(self._plan.sizes.estimates)
-        self._latch.hold(Doubt.UNSUPPORTED)
+        self.latch.hold(Doubt.UNSUPPORTED)
 
     def after_restart(self) -> None:
         """The estimator has given up what it knew, and with it goes the evidence against that."""
         self.innovations.start_afresh()
         self.second_order.start_afresh()
-        self._latch.hold_anew(Doubt.UNSUPPORTED, self._plan.schedule.horizon)
+        self.latch.hold_anew(Doubt.UNSUPPORTED, self._plan.schedule.horizon)

@@ -27,6 +27,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...core import tuning
 from ...core.doubt import Doubt
 from ...core.plan.schedule import Schedule
@@ -74,6 +76,9 @@ class InnovationTests:
         samples_since_reading = min(age, sensor.samples_since_reading)
         is_far = abs(innovation) > tuning.FAR_INNOVATION * sensor_std
         far_in_a_row = sensor.far_in_a_row + 1 if is_far else 0
+        if self._schedule.is_adaptive and math.isfinite(innovation):
+            correction = sensor.correction + sensor.gain * (innovation / sensor_std - sensor.correction)
+            sensor = sensor._replace(correction=correction)
         if math.isnan(normalised):  # there was no covariance
             return sensor._replace(latest=0.0, samples_since_reading=samples_since_reading, far_in_a_row=far_in_a_row)
 
@@ -87,7 +92,7 @@ class InnovationTests:
         spacing = max(sensor.samples_since_reading - age, 1)  # samples since this sensor's reading before
         on_their_way = age // spacing if self._are_independent else 0
         fading = self._fading
-        return SensorRecord(
+        return sensor._replace(
             latest=normalised,
             fading_sum=fading * sensor.fading_sum + clipped,
             independent_variance=fading**2 * sensor.independent_variance + 1 - shared + 2 * on_their_way * of_estimate,
@@ -140,9 +145,25 @@ class InnovationTests:
         """Whether a sensor has been far off for as many readings as a window holds, however wide the error bars."""
         return any(sensor.far_in_a_row >= self._schedule.horizon for sensor in self._state.sensors)
 
+    def calls_for_correction(self) -> bool:
+        """Whether the readings since the last solve would move an output well beyond the error bar that it had then.
+
+        A Kalman filter that took them all would keep the variance p that the output had, at the gain k = p / R. So a
+        scalar filter shadows it:  correction += k (innovation - correction).
+        """
+        limit = tuning.LARGE_CORRECTION
+        return any(abs(sensor.correction) > limit * math.sqrt(sensor.gain) for sensor in self._state.sensors)
+
     def after_solve(self) -> None:
         self._state.sensors = [
             sensor._replace(far_in_a_row=0) if sensor.far_in_a_row else sensor for sensor in self._state.sensors
+        ]
+
+    def start_shadowing(self, solved: Sample) -> None:
+        """After a solve. `solved` has the variance of each output that the solution leaves."""
+        gains = np.nan_to_num(np.minimum(solved.predicted_variance / solved.values.measurement_std**2, 1)).tolist()
+        self._state.sensors = [
+            sensor._replace(gain=gain, correction=0.0) for sensor, gain in zip(self._state.sensors, gains, strict=True)
         ]
 
     def start_afresh(self) -> None:

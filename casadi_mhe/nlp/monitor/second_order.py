@@ -6,8 +6,8 @@ The arrival cost corrects for b. These rules, which are our own, are for where t
   them, and the doubt holds until the sum has faded. The case is a tank that overflows within its own error bars.
 - While a sensor has dropped out, the summed bias inflates the covariance instead: P += INFLATION_WEIGHT b b'. The case
   is an oscillator whose sensor is silent for a period. The thin sides of its ellipsoid become far too sure, and the
-  readings that return are forced to fit a wrong belief. Once that bias is above one std, no ellipsoid will do:
-  NONLINEAR is raised, and the states lose their correlations and get at least the prior's std.
+  readings that return are forced to fit a wrong belief. Once that bias is above one std, no ellipsoid will do.
+  NONLINEAR is raised, and the states get the prior's covariance again, as after a failure.
 - A gap in the time stamps is crossed in the same way, piece by piece. If the model curves there, a new window opens
   after it, just as rows of NaN would have pushed the old nodes out.
 - A window that is still growing, or that has no prior, has no arrival cost to correct it. There a bias above one std
@@ -124,7 +124,8 @@ class SecondOrderBias:
             # No node has left a growing window yet. This interval's bias stands for each of its intervals.
             bias = self._sigma_points.curvature(before, interval()).bias
             if square_root.exceeds(bias, tuning.LARGE_SECOND_ORDER / max(window.reach, 1), after.root):
-                self._latch.hold(Doubt.NONLINEAR)
+                settled_count = min(tuning.SETTLING_GROWTH * window.count, self._schedule.horizon)
+                self._latch.hold(Doubt.NONLINEAR, settled_count - window.count + 1)
         elif not self._has_prior and waited <= stride and (waited == 1 or state.needs_sigma_points):
             # With no prior, the bias is summed over the stride after each solve.
             bias = self._in_current_after(before, interval())
@@ -165,6 +166,8 @@ class SecondOrderBias:
 
         With one beyond the error bars, the states are lost.
         """
+        if self._latch.doubts & Doubt.NONLINEAR and self._innovations.has_drop_out():  # no other sensor can clear it
+            self._latch.hold(Doubt.NONLINEAR)
         triangle = square_root.upper_triangular(root)
         rest = bias
         distance_squared = 0.0  # b' P^-1 b, by back substitution
@@ -176,6 +179,7 @@ class SecondOrderBias:
             return bias, root
         if square_root.exceeds(bias, tuning.LARGE_SECOND_ORDER, root):
             self._latch.hold(Doubt.NONLINEAR, self._schedule.horizon)
-            std = np.maximum(np.linalg.norm(root, axis=1), self._prior_std)
-            return np.zeros_like(bias), square_root.forgetting(root, std[: self._sizes.states])
+            if self._has_prior:
+                root = square_root.forgetting(root, self._prior_std[: self._sizes.states])
+            return np.zeros_like(bias), root
         return np.zeros_like(bias), square_root.widened(root, tuning.INFLATION_WEIGHT**0.5 * bias[:, None])

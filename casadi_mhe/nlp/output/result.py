@@ -27,6 +27,7 @@ class ResultWriter:
         self._last_solve = last_solve
         self._monitor = monitor
         self._derived = Buffered(plan.functions.derived_kernel) if plan.sizes.derived else None
+        self._excess = Buffered(plan.functions.derived_excess) if plan.functions.derived_is_curved else None
 
     def blank_rows(self, count: int) -> np.ndarray:
         """As for samples at which nothing was predicted or solved."""
@@ -62,11 +63,15 @@ class ResultWriter:
         return replace(sample, signal=self._plan.signals.replaced(sample.signal, "starts", algebraics))
 
     def derive(self, sample: Sample, belief: Belief, has_covariance: bool) -> np.ndarray:
-        """The algebraic states and derived quantities g(x), and then their std sqrt(G P G')."""
+        """The algebraic states and derived quantities g(x), and then their std: see core/dynamics/second_moment.py."""
         if not self._derived:
             return np.zeros(0)
-        values, gradients = self._derived(belief.mean, sample.signal, self._plan.functions.known(sample.values))
+        known = self._plan.functions.known(sample.values)
+        values, gradients = self._derived(belief.mean, sample.signal, known)
         std = np.full(len(values), np.nan)
         if has_covariance:
             std = np.linalg.norm(gradients.reshape(len(values), -1) @ belief.root, axis=1)
+        if has_covariance and self._excess:
+            (excess,) = self._excess(belief.mean, belief.root @ belief.root.T, sample.signal, known)
+            std = np.sqrt(std**2 + excess)
         return np.concatenate([values, std])

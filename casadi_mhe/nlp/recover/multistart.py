@@ -105,7 +105,7 @@ class Restarts:
         window = self._window
         if not window.simulate_from(start):
             return
-        trial = self._solver.solve(window)
+        trial = self._solver.solve_from_afar(window)
         search.iterations += trial.iterations
         fits = trial.misfit <= 1
         is_best = trial.status.usable and trial.cost < min(search.cost, ceiling)

@@ -81,6 +81,17 @@ class WindowSolver:
             return self._solve_huber(window)
         return self._solve_guarding_against_leaps(window)
 
+    def solve_from_afar(self, window: Window) -> Solution:
+        """The same from a far start, for which a limit of one or two iterations would not do."""
+        solution = self.solve(window)
+        iterations = solution.iterations
+        for _ in range(tuning.RESTART_ITERATIONS // self._options.max_iterations - 1):
+            if solution.status is not Status.ITERATION_LIMIT:
+                break
+            solution = self.solve(window)
+            iterations += solution.iterations
+        return replace(solution, iterations=iterations)
+
     def _solve_huber(self, window: Window) -> Solution:
         """Huber's loss has no curvature where it is linear, and from there a Newton step can go anywhere.
 

@@ -59,6 +59,8 @@ class SensorRecord(NamedTuple):
     samples_since_first_outlier: int = 0
     samples_since_reading: int = 0
     far_in_a_row: int = 0  # readings since the last solve that are far off in the sensor's own std
+    gain: float = 0.0  # of the filter that shadows the readings between solves
+    correction: float = 0.0  # that filter's state, in the sensor's own std
 
 
 @dataclass

@@ -91,6 +91,8 @@ _SENSOR_FIELDS = (
     "samples_since_first_outlier",
     "samples_since_reading",
     "far_in_a_row",
+    "gain",
+    "correction",
 )
 
 

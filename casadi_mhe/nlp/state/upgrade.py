@@ -73,6 +73,7 @@ def _from_version_4(plan: Plan, state: Mapping[str, Any]) -> dict[str, Any]:
         "samples": [sample | {"u": signal_of_version_4(plan, sample["u"])} for sample in state["samples"]],
         "nodes": nodes | {"reading": [signal_of_version_4(plan, reading) for reading in nodes["reading"]]},
         "paths": [list(map(piece_of, path)) for path in state["paths"]],
+        "channels": [[*sensor[:8], 0.0, 0.0] for sensor in state["channels"]],
         "lag": 0.0,
         "unchecked": 0,
     }

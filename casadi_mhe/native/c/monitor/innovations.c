@@ -110,11 +110,12 @@ int mhe_calls_for_correction(const mhe_sensor_record *sensors) {
 void mhe_innovations_after_solve(mhe_state *s) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) s->sensor[i].far_in_a_row = 0;
     if (!MHE_ADAPTIVE || !MHE_IS_DISTURBED) return;
-    const mhe_sample *sample = mhe_node_sample(s, s->window.count - 1);
+    mhe_sample sample = *mhe_node_sample(s, s->window.count - 1);
+    mhe_signal_clear_lines(&sample);
     mhe_real unused[MHE_N_OUTPUTS], variance[MHE_N_OUTPUTS];
-    mhe_predict_outputs(sample, s->current.belief.mean, mhe_current_covariance(s), unused, variance);
+    mhe_predict_outputs(&sample, s->current.belief.mean, mhe_current_covariance(s), unused, variance);
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
-        const mhe_real sensor_std = sample->values[MHE_AT_STD + i];
+        const mhe_real sensor_std = sample.values[MHE_AT_STD + i];
         s->sensor[i].gain = isnan(variance[i]) ? 0 : mhe_min(variance[i] / (sensor_std * sensor_std), 1);
         s->sensor[i].correction = 0;
     }

@@ -4,6 +4,8 @@
 /* The covariance takes up a noticeable bias. With one beyond the error bars, the states are lost. Returns whether it
  * was either. */
 MHE_RARE static int mhe_inflate(mhe_state *s, mhe_real *bias, mhe_ud *covariance) {
+    if (s->latch.doubts & MHE_DOUBT_NONLINEAR && mhe_has_drop_out(s->sensor)) /* no other sensor can clear it */
+        mhe_latch_hold(&s->latch, MHE_DOUBT_NONLINEAR, 0);
     mhe_real rest[MHE_NZ];
     mhe_real distance_squared = 0; /* b' P^-1 b, by back substitution */
     mhe_copy(rest, bias);
@@ -13,10 +15,7 @@ MHE_RARE static int mhe_inflate(mhe_state *s, mhe_real *bias, mhe_ud *covariance
     }
     if (distance_squared < MHE_NOTICEABLE_SECOND_ORDER) return 0;
     if (mhe_ud_exceeds(bias, MHE_LARGE_SECOND_ORDER, covariance)) {
-        mhe_real variance[MHE_NZ];
-        mhe_ud_variances(covariance, variance);
-        for (int i = 0; i < MHE_N_STATES; ++i) variance[i] = mhe_max(variance[i], s->settings.prior_variance[i]);
-        mhe_ud_forget_states(covariance, variance);
+        if (MHE_HAS_PRIOR) mhe_ud_forget_states(covariance, s->settings.prior_variance);
         mhe_latch_hold(&s->latch, MHE_DOUBT_NONLINEAR, MHE_HORIZON);
     } else {
         mhe_ud_widen(covariance, bias, MHE_INFLATION_WEIGHT);
@@ -121,8 +120,10 @@ void mhe_second_order_after_prediction(mhe_state *s, mhe_belief *before) {
         const mhe_real intervals = (mhe_real)mhe_larger(mhe_window_reach(s), 1);
         mhe_real bias[MHE_NZ];
         mhe_find_bias(s, interval, before, bias);
-        if (mhe_ud_exceeds(bias, MHE_LARGE_SECOND_ORDER / intervals, after))
-            mhe_latch_hold(&s->latch, MHE_DOUBT_NONLINEAR, 0);
+        if (mhe_ud_exceeds(bias, MHE_LARGE_SECOND_ORDER / intervals, after)) {
+            const int settled_count = mhe_smaller(MHE_SETTLING_GROWTH * s->window.count, MHE_HORIZON);
+            mhe_latch_hold(&s->latch, MHE_DOUBT_NONLINEAR, settled_count - s->window.count + 1);
+        }
     } else if (!MHE_HAS_PRIOR && waited <= MHE_STRIDE && (waited == 1 || state->needs_sigma_points)) {
         /* With no prior, the bias is summed over the stride after each solve. */
         mhe_add_current_bias(s, interval, before);

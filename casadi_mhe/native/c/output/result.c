@@ -53,14 +53,32 @@ void mhe_write_estimate(mhe_result *result, const mhe_state *s, mhe_status statu
 
 #if MHE_N_DERIVED
 
+/* What the slopes leave out of the variances: see core/dynamics/second_moment.py. */
+static void mhe_derived_excess(const mhe_sample *sample, const mhe_real *z, const mhe_ud *covariance,
+                               mhe_real *excess) {
+#if MHE_CURVED_DERIVED
+    mhe_real plain[MHE_NE][MHE_NE];
+    for (int i = 0; i < MHE_NE; ++i) {
+        mhe_real unit[MHE_NZ] = {0}, column[MHE_NZ] = {0};
+        unit[i] = 1;
+        mhe_ud_multiply(covariance, unit, column);
+        memcpy(plain[i], column, sizeof plain[i]);
+    }
+    mhe_model_derived_excess(z, (const mhe_real *)plain, sample->signal, sample->values, excess);
+#endif
+    (void)sample, (void)z, (void)covariance, (void)excess;
+}
+
 void mhe_derive(const mhe_sample *sample, const mhe_real *z, const mhe_ud *covariance, mhe_real *derived,
                 mhe_real *std) {
     mhe_real gradients[MHE_N_DERIVED][MHE_NE];
     mhe_model_derive(z, sample->signal, sample->values, derived, (mhe_real *)gradients);
+    mhe_real excess[MHE_N_DERIVED] = {0};
+    if (covariance) mhe_derived_excess(sample, z, covariance, excess);
     for (int i = 0; i < MHE_N_DERIVED; ++i) {
         mhe_real gradient[MHE_NZ] = {0};
         memcpy(gradient, gradients[i], sizeof gradients[i]);
-        std[i] = covariance ? mhe_sqrt(mhe_ud_variance_along(covariance, gradient)) : NAN;
+        std[i] = covariance ? mhe_sqrt(mhe_ud_variance_along(covariance, gradient) + excess[i]) : NAN;
     }
 }
 

@@ -15,7 +15,7 @@ typedef struct {
 static void mhe_try_start(mhe_estimator *e, mhe_search *search, const mhe_real *draw, int forgotten, mhe_real ceiling) {
     mhe_state *s = &e->state;
     if (!mhe_simulate_from(s, draw, forgotten)) return;
-    if (!mhe_status_usable(mhe_solve(e, MHE_RESTART_ITERATIONS))) return;
+    if (!mhe_status_usable(mhe_solve_from_afar(e))) return;
     const mhe_real cost = e->work.cost;
     const int fits = mhe_misfit(e) <= 1;
     const int is_best = cost < mhe_min(search->cost, ceiling);
@@ -51,7 +51,7 @@ static void mhe_set_patience(mhe_state *s, int has_helped, int has_kept_paramete
     const int longest = has_kept_parameters ? MHE_LONGEST_WAIT_KEEPING_PARAMETERS : MHE_LONGEST_WAIT;
     const int most = longest * s->settings.patience;
     if (has_helped) s->recovery.patience = s->settings.patience;
-    else s->recovery.patience = s->recovery.patience < most ? 2 * s->recovery.patience : most;
+    else s->recovery.patience = mhe_smaller(2 * s->recovery.patience, most);
 }
 
 /* First with what is known of the parameters, and then, if they have lost their trust, without. */

@@ -49,6 +49,11 @@ MHE_PRIVATE void mhe_start_inside_if_stuck(mhe_estimator *e);
 
 MHE_PRIVATE void mhe_follow_lasting_step(mhe_estimator *e);
 
+/* ---- first_window.c ---- */
+
+/* After a usable solve. Returns the status of the best solution. */
+MHE_PRIVATE mhe_status mhe_search_if_unsure(mhe_estimator *e, mhe_status status);
+
 /* ---- multistart.c ---- */
 
 /* After a usable solve. Returns whether it restarted, and then updates the status. */

@@ -142,4 +142,9 @@ MHE_PRIVATE mhe_real mhe_line_search(mhe_estimator *e, int is_last);
 /* Solve the window from its nodes' present values, and leave its rows evaluated at the solution. */
 MHE_PRIVATE mhe_status mhe_solve(mhe_estimator *e, int max_iterations);
 
+/* The same from a far start, for which a limit of one or two iterations would not do. */
+static inline mhe_status mhe_solve_from_afar(mhe_estimator *e) {
+    return mhe_solve(e, mhe_larger(e->state.settings.max_iterations, MHE_RESTART_ITERATIONS));
+}
+
 #endif

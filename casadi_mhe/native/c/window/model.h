@@ -47,6 +47,8 @@ void mhe_model_filter_jacobian(const mhe_real *filter, const mhe_real *y, const 
 /* What is derived, and the bounds on that. */
 void mhe_model_derive(const mhe_real *z, const mhe_real *signal, const mhe_real *values, mhe_real *derived,
                       mhe_real *gradients);
+void mhe_model_derived_excess(const mhe_real *z, const mhe_real *covariance, const mhe_real *signal,
+                              const mhe_real *values, mhe_real *excess);
 void mhe_model_constraints(const mhe_real *z, const mhe_real *signal, const mhe_real *values, mhe_real *targets,
                            mhe_real *gradients);
 void mhe_model_correction(const mhe_real *z, const mhe_real *signal, const mhe_real *values, mhe_real *change);
