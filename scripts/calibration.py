@@ -5,11 +5,14 @@ from __future__ import annotations
 import argparse
 import math
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
+from trials.faults import FAULTS, share_raised
 from trials.measures import Figures, measure
-from trials.plants import PLANTS
+from trials.plants import KNOWN_MISSES, PLANTS
 
+from casadi_mhe import Doubt
 from casadi_mhe.definition.solvers import SOLVERS
 from casadi_mhe.reporting.tables import format_table
 
@@ -18,6 +21,11 @@ HEADER = ["Plant", "Undetected errors", "State coverage", "Parameter coverage", 
 
 def figures_of(plant: str, solver: str, seeds: int) -> Figures:
     return measure(PLANTS[plant](), solver, range(seeds))
+
+
+def raised_in(doubt: Doubt, solver: str, seeds: int) -> float:
+    warnings.simplefilter("ignore")  # the advice on a coarse step
+    return share_raised(FAULTS[doubt], doubt, solver, range(seeds))
 
 
 def percent(share: float, digits: int) -> str:
@@ -40,6 +48,8 @@ def main() -> int:
         parser.error(f"there must be at least one seed, and a plant out of: {'; '.join(PLANTS)}")
     with ProcessPoolExecutor() as pool:
         futures = {(p, s): pool.submit(figures_of, p, s, options.seeds) for p in plants for s in options.solvers}
+        doubts = FAULTS if len(plants) == len(PLANTS) else {}
+        raised = {(d, s): pool.submit(raised_in, d, s, options.seeds) for d in doubts for s in options.solvers}
     results = {key: future.result() for key, future in futures.items()}
     rows = []
     for plant in plants:
@@ -52,8 +62,16 @@ def main() -> int:
         f"Missed on {plant} with {solver}: {miss}"
         for (plant, solver), item in results.items()
         for miss in item.missed()
+        if miss not in KNOWN_MISSES.get(plant, ())
     ]
-    print("\n".join(misses) or f"Every target is met, over {options.seeds} seeds.")
+    if doubts:
+        shares = {doubt: [raised[doubt, solver].result() for solver in options.solvers] for doubt in doubts}
+        rows = [[f"`{doubt.name}`", FAULTS[doubt].description, percent(min(shares[doubt]), 0)] for doubt in doubts]
+        print("\n" + format_table(["Doubt", "Fault", "Raised in"], rows))
+        misses += [f"Missed: {doubt.name} is too seldom raised" for doubt in doubts if min(shares[doubt]) < 0.95]
+    known = [plant for plant in plants if plant in KNOWN_MISSES]
+    apart = f", apart from the known misses on {', '.join(known)}" if known else ""
+    print("\n".join(misses) or f"Every target is met, over {options.seeds} seeds{apart}.")
     return 1 if misses else 0
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from casadi_mhe import Model, Problem, Scenario, Settings
+from casadi_mhe import Model, Problem, Radau, Scenario, Settings
 
 
 def friction(samples: int = 1500) -> Problem:
@@ -149,3 +149,38 @@ def sliding_friction() -> Problem:
     inputs = {"force": lambda t: 0.3 * np.sin(0.5 * t)}
     scenario = replace(creeping.scenario, inputs=inputs, parameters={"coulomb": 0.2})
     return Problem(model, replace(creeping.settings, estimate=["coulomb"]), scenario=scenario)
+
+
+def dosing(integrator: Radau | None = None) -> Problem:
+    """A drug is infused for a twentieth of a sample, at times that fall between the integrator's points."""
+    model = Model(
+        states=["amount"],
+        parameters={"clearance": 0.12},
+        dynamics=lambda x, u, p, t: {"amount": np.where((t + 5.1) % 7.3 < 0.05, 200, 0) - p.clearance * x.amount},
+        outputs=lambda x, u, p: {"assay": x.amount},
+    )
+    settings = Settings(
+        dt=1.0,
+        horizon=8,
+        estimate=["clearance"],
+        guess={"amount": 1.0},
+        prior_std={"amount": 0.3, "clearance": 0.03},
+        process_std={"amount": 0.02},
+        measurement_std=0.3,
+        integrator=integrator,
+    )
+    scenario = Scenario(duration=150, initial={"amount": 1.2}, parameters={"clearance": 0.1})
+    return Problem(model, settings, scenario=scenario)
+
+
+def kinetic_energy() -> Problem:
+    """It is derived from a speed that stays within its error bars of zero."""
+    model = Model(
+        states=["speed"],
+        discrete=True,
+        dynamics=lambda x, u, p: {"speed": 0.9 * x.speed},
+        outputs=lambda x, u, p: {"speed": x.speed},
+        derived=lambda x, u, p: {"energy": x.speed**2},
+    )
+    settings = Settings(dt=1.0, horizon=10, guess={"speed": 0.0}, prior_std=0.2, process_std=0.1, measurement_std=0.3)
+    return Problem(model, settings, scenario=Scenario(duration=500, initial={"speed": 0.1}))

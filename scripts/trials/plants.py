@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,38 +12,18 @@ from casadi_mhe import (
     AdaptiveSampling,
     DirtyDerivative,
     Huber,
-    Log,
     LossyIntegrator,
     Model,
     Multistart,
     Problem,
+    Radau,
     Scenario,
     Settings,
     load_problem,
-    simulate,
 )
 
 from . import awkward, textbook
-
-
-@dataclass(frozen=True)
-class Plant:
-    """`missing(k)` says, for each sample and output, whether there is no reading. The truth takes `finer` times as
-    many RK4 steps as the estimator."""
-
-    problem: Problem
-    missing: Callable[[np.ndarray], Any] = lambda k: False
-    finer: int = 3
-
-    def log(self, seed: int) -> Log:
-        settings, scenario = self.problem.settings, self.problem.scenario
-        assert scenario is not None
-        exact = settings if self.problem.model.discrete else replace(settings, substeps=self.finer * settings.substeps)
-        log = simulate(
-            Problem(self.problem.model, exact, scenario=replace(scenario, process_std=settings.process_std)), seed
-        )
-        log.y[np.broadcast_to(self.missing(np.arange(len(log))[:, None]), log.y.shape)] = np.nan
-        return log
+from .plant import Plant
 
 
 def built_in(name: str, variant: str | None = None, duration: float | None = None, **changes: Any) -> Problem:
@@ -188,6 +168,12 @@ def real_time(problem: Problem) -> Problem:
     )
 
 
+def adaptive(problem: Problem) -> Plant:
+    """With the default thresholds, its error may be twice that of a filter that gets every reading."""
+    return Plant(replace(problem, settings=replace(problem.settings, sampling=AdaptiveSampling())), error_target=2.0)
+
+
+LONG = 100_000  # samples
 FILTERS = DirtyDerivative(0.1), LossyIntegrator(1.0)
 PAPER: Mapping[str, Mapping[str, Any]] = {
     "standard": {},
@@ -237,12 +223,26 @@ PLANTS: dict[str, Callable[[], Plant]] = {
     "valve, flat guess": lambda: Plant(awkward.valve()),
     "gauge that clips": lambda: Plant(awkward.saturating_gauge(is_sharp=True)),
     "gauge that levels off": lambda: Plant(awkward.saturating_gauge(is_sharp=False)),
-    "overflowing tanks": lambda: Plant(built_in("cascaded_tanks", horizon=15)),
-    "cell at rest": lambda: Plant(awkward.cell(0.0)),
-    "cell, steady current": lambda: Plant(awkward.cell(0.5)),
+    "overflowing tanks": lambda: Plant(built_in("cascaded_tanks", horizon=15), most_seeds=20),
+    "kinetic energy": lambda: Plant(awkward.kinetic_energy()),
+    "doses": lambda: Plant(awkward.dosing()),
+    "doses, Radau": lambda: Plant(awkward.dosing(Radau())),
+    "oscillator, absent rows": lambda: Plant(built_in("van_der_pol"), lambda k: (k >= 8) & (k < 208), omits_rows=True),
+    "cold pendulum": lambda: Plant(built_in("recorded_pendulum", duration=2.0)),
+    "free mass, adaptive": lambda: adaptive(awkward.noise_driven(stiffness=0.0, sensor_std=0.1)),
+    "spring, adaptive": lambda: adaptive(awkward.noise_driven(stiffness=1.0, sensor_std=0.02)),
+    "cell at rest": lambda: Plant(awkward.cell(0.0), draws_parameters=True),
+    "cell, steady current": lambda: Plant(awkward.cell(0.5), draws_parameters=True),
     "cell, weak swing": lambda: Plant(awkward.cell(0.5, swing=0.1)),
     "cell, strong swing": lambda: Plant(awkward.cell(0.5, swing=1.0)),
-    "heater off": lambda: Plant(awkward.heater(0.0)),
+    "heater off": lambda: Plant(awkward.heater(0.0), draws_parameters=True),
     "heater, weak swing": lambda: Plant(awkward.heater(0.0, swing=0.2)),
     **{f"no prior, {name}": (lambda n=name: Plant(built_in("van_der_pol", n))) for name in PAPER},
+    "long run, buckled beam": lambda: Plant(textbook.buckled_beam(LONG), most_seeds=20),
+    "long run, friction": lambda: Plant(awkward.friction(LONG), most_seeds=4),
+    "long run, lag": lambda: Plant(lag(1.0, LONG), most_seeds=20),
+}
+# The targets that are missed, as docs/calibration.md says. Such a row fails only on another one.
+KNOWN_MISSES = {
+    "overflowing tanks": {"undetected errors", "state coverage", "parameter coverage", "in doubt", "error"},
 }

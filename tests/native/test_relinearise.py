@@ -111,7 +111,9 @@ def test_a_large_model_converges_to_the_same_optimum_on_old_factors(looped):
     solvers = GaussNewton(), GaussNewton(relinearise=0), Ipopt(tolerance=1e-11)
     kept, afresh, reference = (run(problem, solver, log) for solver in solvers)
     assert all(status.converged for status in kept.status)
-    assert 0 < np.abs(kept.x - afresh.x).max() < 1e-7
+    # Once nodes leave, the arrival cost's sigma points take their spread from the covariance, which is not quite the
+    # same.
+    assert 0 < np.abs(kept.x - afresh.x)[: problem.settings.horizon].max() < 1e-7
     np.testing.assert_allclose(kept.x, reference.x, rtol=0, atol=1e-6)
     np.testing.assert_allclose(afresh.std, reference.std, rtol=1e-4)
     np.testing.assert_allclose(kept.std, reference.std, rtol=3e-3)

@@ -255,33 +255,23 @@ class ModelFunctions:
     def derived_excess(self) -> ca.Function:
         """(estimate, covariance, signal, known) -> for each of `derived`, what its slope leaves out of its variance.
 
-        The algebraic states and the noisy inputs count as linear in the estimate. What an equality fixes gets nothing.
+        What an equality fixes gets nothing.
         """
-        equations = self._equations
-        named, algebraics, u, t, known = self._at_sample
         covariance = ca.SX.sym("covariance", self._estimate.numel(), self._estimate.numel())
-        values = ca.vertcat(named, algebraics, u)
-        slopes = ca.jacobian(values, self._estimate)
-        variables = ca.SX.sym("variables", values.numel())
-        parts = ca.vertsplit(variables, [0, named.numel(), values.numel() - u.numel(), values.numel()])
-        quantities = ca.densify(equations.derived(*parts, t, known))
-        unbounded = ca.SX.inf(u.numel())
-        lower = ca.vertcat(equations.bounds[0], equations.algebraic_bounds[0], -unbounded)
-        upper = ca.vertcat(equations.bounds[1], equations.algebraic_bounds[1], unbounded)
-        uncertain = sorted(set(slopes.row()))
-        spread = ca.mtimes([slopes[uncertain, :], covariance, slopes[uncertain, :].T])
-        fixed = [side.variable for side in self.slots.constraints if side.sign == EQUAL]
-        excess = ca.SX.zeros(quantities.numel())
-        for index, quantity in enumerate(quantities.elements()):
-            if index not in fixed:
-                arguments = variables[uncertain], spread, lower[uncertain], upper[uncertain]
-                excess[index] = second_moment.beyond_the_slope(quantity, *arguments)
-        inputs = [self._estimate, covariance, self._signal, self._known]
-        return _function("derived_excess", inputs, [ca.substitute(excess, variables, values)])
+        gradients = ca.jacobian(self._equations.derived(*self._at_sample), self._estimate).T
+        unbounded = ca.SX.inf(self._noise.numel())
+        lower, upper = self._equations.bounds
+        bounds = [ca.vertcat(lower, -unbounded), ca.vertcat(upper, unbounded)]
+        is_opaque = self.slots.n_algebraics > 0
+        excess = second_moment.beyond_the_slope(gradients, self._estimate, covariance, bounds, is_opaque)
+        for side in self.slots.constraints:
+            if side.sign == EQUAL:
+                excess[side.variable] = 0
+        return _function("derived_excess", [self._estimate, covariance, self._signal, self._known], [excess])
 
     @cached_property
     def derived_is_curved(self) -> bool:
-        return bool(self.slots.derived) and self.derived_excess.jac_sparsity(0, 1).nnz() > 0
+        return bool(self.slots.derived) and not self.derived_excess.call(self.derived_excess.sx_in())[0].is_zero()
 
     @cached_property
     def constraints(self) -> Constraints:

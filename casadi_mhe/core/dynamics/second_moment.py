@@ -17,25 +17,31 @@ from .implicit import blocks
 _REACH = 3**0.5  # stds, as for sigma points
 
 
-def beyond_the_slope(quantity: ca.SX, variables: ca.SX, covariance: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
-    """The last two terms, for an expression of the symbols `variables`. Zero where they are not finite."""
-    gradient = ca.gradient(quantity, variables)
-    entries = variables.elements()
-    curved = sorted(set(ca.jacobian_sparsity(gradient, variables).get_col()))
-    if not curved:
-        return ca.SX(0)
-    gradient = gradient[curved]
-    columns = []
-    for index in curved:
+def beyond_the_slope(
+    gradients: ca.SX, estimate: ca.SX, covariance: ca.SX, bounds: list[ca.SX], is_opaque: bool
+) -> ca.SX:
+    """The last two terms for each column of `gradients`, which are expressions of `estimate`; zero if not finite.
+
+    If they come from Newton's method, they are opaque: their sparsity does not show what they depend on.
+    """
+    size = estimate.numel()
+    lower, upper = bounds
+    patterns = [
+        ca.Sparsity.dense(size, size) if is_opaque else ca.jacobian_sparsity(gradient, estimate)
+        for gradient in ca.horzsplit(gradients)
+    ]
+    hessians = [ca.SX(size, size) for _ in patterns]
+    for index in sorted({index for pattern in patterns for index in pattern.get_col()}):
         reach = _REACH * ca.sqrt(covariance[index, index])
-        below = ca.fmax(entries[index] - reach, lower[index])
-        above = ca.fmin(entries[index] + reach, upper[index])
-        column = ca.SX(len(curved), 1)
-        for row in ca.jacobian_sparsity(gradient, entries[index]).row():
-            low, high = (ca.substitute(gradient[row], entries[index], end) for end in (below, above))
-            column[row] = ca.if_else(above > below, (high - low) / (above - below), 0)
-        columns.append(column)
-    hessian = ca.horzcat(*columns)
-    product = ca.mtimes((hessian + hessian.T) / 2, covariance[curved, curved])
-    terms = ca.fabs(ca.dot(product, product.T)) / 2 + (ca.trace(product) / 2) ** 2
-    return ca.if_else(blocks.is_finite(terms), terms, 0)
+        below = ca.fmax(estimate[index] - reach, lower[index])
+        above = ca.fmin(estimate[index] + reach, upper[index])
+        change = ca.substitute(gradients, estimate[index], above) - ca.substitute(gradients, estimate[index], below)
+        for quantity, hessian in enumerate(hessians):
+            hessian[:, index] = ca.if_else(above > below, change[:, quantity] / (above - below), 0)
+
+    results = []
+    for hessian, pattern in zip(hessians, patterns, strict=True):
+        product = ca.mtimes(ca.project(hessian + hessian.T, pattern) / 2, covariance)
+        terms = ca.fabs(ca.sum1(ca.sum2(product * product.T))) / 2 + (ca.trace(product) / 2) ** 2
+        results.append(ca.if_else(blocks.is_finite(terms), terms, 0))
+    return ca.vertcat(*results)

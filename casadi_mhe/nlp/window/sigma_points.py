@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import square_root
+from ...core import square_root, tuning
 from ...core.plan.sizes import Sizes
 from .history import Sample
 from .propagation import Belief, Propagator
@@ -66,19 +66,21 @@ class SigmaPoints:
         centre = integrate(start.mean, interval.path)
         lower, upper = interval.source.values.bounds
         room = np.maximum(np.minimum(start.mean - lower, upper - start.mean), 0)
+        room += tuning.ON_BOUND * start.std  # or rounding would decide whether a column touches a bound
         found = Curvature(*np.zeros((3, size, size)))
         for index, column in enumerate(square_root.upper_triangular(start.root).T):
             if column[index] == 0:  # the later variables determine this one
                 continue
             is_moved = column != 0
             length = (room[is_moved] / np.abs(column[is_moved])).min(initial=H_SQUARED**0.5)
-            if length > 0:
-                below = integrate(start.mean - length * column, interval.path) - centre
-                above = integrate(start.mean + length * column, interval.path) - centre
-                found.bends[:, index] = self._of_states((above + below) / 2, centre, interval) / H_SQUARED
-            if length > 0 and jacobian is not None:
-                miss = (above - below) / 2 - length * jacobian[:size, :size] @ column
-                found.secant_misses[:, index] = self._of_states(miss, centre, interval) / H_SQUARED**0.5
+            below = integrate(start.mean - length * column, interval.path) - centre
+            above = integrate(start.mean + length * column, interval.path) - centre
+            found.bends[:, index] = self._of_states((above + below) / 2, centre, interval) / H_SQUARED
+            if jacobian is None:
+                continue
+
+            miss = (above - below) / 2 - length * jacobian[:size, :size] @ column
+            found.secant_misses[:, index] = self._of_states(miss, centre, interval) / H_SQUARED**0.5
             # The root is triangular, so the earlier columns of the change are known.
             rest = found.secant_misses[:, index] - found.jacobian_change[:, :index] @ column[:index]
             found.jacobian_change[:, index] = rest / column[index]

@@ -10,8 +10,11 @@ void mhe_integrate_over(const mhe_state *s, mhe_interval interval, mhe_real *z) 
 static mhe_real mhe_sigma_length(const mhe_real *values, const mhe_real *mean, const mhe_ud *covariance, int k) {
     mhe_real length = mhe_sqrt(MHE_H_SQUARED * covariance->d[k]);
     for (int b = 0; b < MHE_N_BOUNDS; ++b) {
-        const mhe_real share = mhe_abs(covariance->u.column[k][mhe_shape.bound[b].index]);
-        const mhe_real room = mhe_max(mhe_inside(values, mean, b), 0);
+        const int index = mhe_shape.bound[b].index;
+        const mhe_real share = mhe_abs(covariance->u.column[k][index]);
+        mhe_real room = mhe_max(mhe_inside(values, mean, b), 0);
+        if (length * share <= room) continue;
+        room += MHE_ON_BOUND * mhe_sqrt(mhe_ud_variance(covariance, index)); /* or rounding would decide */
         if (length * share > room) length = room / share;
     }
     return length;
@@ -55,18 +58,15 @@ void mhe_find_curvature(const mhe_state *s, mhe_interval interval, const mhe_rea
         mhe_real *change = found->jacobian_change.column[k];
         mhe_real step[MHE_NZ], even[MHE_NZ] = {0}, odd[MHE_NZ] = {0};
         mhe_scale(step, length, covariance->u.column[k]);
-        if (length > 0) {
-            mhe_sigma_pair(s, interval, mean, step, centre, even, odd);
-            mhe_keep_of_states(target, centre, even);
-            mhe_scale(bend, MHE_REAL(1) / MHE_H_SQUARED, even);
-            mhe_add(found->bias, 1, bend);
-        }
+        mhe_sigma_pair(s, interval, mean, step, centre, even, odd);
+        mhe_keep_of_states(target, centre, even);
+        mhe_scale(bend, MHE_REAL(1) / MHE_H_SQUARED, even);
+        mhe_add(found->bias, 1, bend);
         if (!jacobian) continue;
-        if (length > 0) {
-            mhe_multiply(step, jacobian, step);
-            mhe_add(odd, -1, step);
-            mhe_keep_of_states(target, centre, odd);
-        }
+
+        mhe_multiply(step, jacobian, step);
+        mhe_add(odd, -1, step);
+        mhe_keep_of_states(target, centre, odd);
         const mhe_real std = mhe_sqrt(covariance->d[k]);
         mhe_scale(change, 1 / (mhe_sqrt(MHE_H_SQUARED) * std), odd);
         for (int i = 0; i < MHE_N_STATES; ++i)
