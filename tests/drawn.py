@@ -21,6 +21,7 @@ from casadi_mhe import (
 
 DT = 0.1
 SAMPLES = 70
+FIRST_AWKWARD_SEED = 100
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,31 @@ def outcome(estimator, call):
 def draw_case(seed):
     rng = np.random.default_rng(seed)
     model = draw_model(rng)
+    if seed >= FIRST_AWKWARD_SEED:
+        model = made_awkward(rng, model)
     settings = draw_settings(rng, model)
-    return Case(model, settings, draw_calls(rng, model, settings))
+    calls = draw_calls(rng, model, settings)
+    if seed >= FIRST_AWKWARD_SEED:  # a gap in the time stamps
+        calls = [call for call in calls if not 5.55 < call.arguments.get("t", 0) < 6.55]
+    return Case(model, settings, calls)
+
+
+def made_awkward(rng, model):
+    """With an output that levels off, a gain on the input, a pulse in time, and a curved derived quantity."""
+    has_pulse = not model.discrete and rng.random() < 0.3
+
+    def dynamics(x, u, p, t):
+        rates = model.dynamics(x, u, p)
+        rates[0] += 0.1 * p.k * u.u * (DT if model.discrete else 1)
+        if has_pulse:
+            rates[0] += np.where(t % 2.03 < 0.02, 10, 0)
+        return rates
+
+    def outputs(x, u, p):
+        plain = model.outputs(x, u, p)
+        return plain | {"y": 0.5 * np.tanh(2 * plain["y"])}
+
+    return replace(model, dynamics=dynamics, outputs=outputs, derived=lambda x, u, p: {"square": x[0] ** 2})
 
 
 def draw_model(rng):

@@ -136,7 +136,6 @@ def _states(history: History, log: Log, detail: slice) -> Figure:
                 axis.plot(t, truth, color=ORANGE, linewidth=3 * weight, label="truth", zorder=2)
             if unusable.any():
                 axis.plot(t[unusable], value[unusable], "x", color=VERMILION, label="not usable", zorder=4)
-            _shade_doubt(axis, history.t, history.consistent, part)
             usual = 0.0
             if np.isfinite(std).any():
                 # A bound that has been moved since may have been passed.
@@ -144,6 +143,7 @@ def _states(history: History, log: Log, detail: slice) -> Figure:
                 high = value + 1.96 * std if upper is None else np.minimum(value + 1.96 * std, np.maximum(upper, value))
                 axis.fill_between(t, low, high, color=SKY, alpha=0.4, linewidth=0, label="95% interval", zorder=1)
                 usual = 2 * float(np.nanmedian(std))  # the first bands are often far wider than the signal
+            _shade_doubt(axis, history.t, history.consistent, part)
             _limit(axis, name, value, truth, margin=usual)
     return figure
 

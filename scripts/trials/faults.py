@@ -21,7 +21,7 @@ class Fault:
     description: str
     plant: Callable[[], Plant]
     spoil: Callable[[Log], None] = lambda log: None
-    samples: slice = slice(None)  # in which the doubt must come
+    samples: tuple[int, int | None] = (0, None)  # in which the doubt must come
 
 
 def share_raised(fault: Fault, doubt: Doubt, solver: str, seeds: Iterable[int]) -> float:
@@ -34,7 +34,7 @@ def share_raised(fault: Fault, doubt: Doubt, solver: str, seeds: Iterable[int]) 
         fault.spoil(log)
         estimator = Estimator(plant.problem.model, replace(own, solver=solver_named(solver, own.solver)))
         history = estimator.run(log.y, log.u, log.t)
-        raised.append((history.doubt[fault.samples].astype(int) & doubt).any())
+        raised.append((history.doubt[slice(*fault.samples)].astype(int) & doubt).any())
     return float(np.mean(raised))
 
 
@@ -79,19 +79,19 @@ def _impossible_input(log: Log) -> None:
 
 FAULTS = {
     Doubt.UNUSABLE: Fault(
-        "An input at which the model is undefined", _lag_of_a_logarithm, _impossible_input, slice(ONSET + 1, ONSET + 2)
+        "An input at which the model is undefined", _lag_of_a_logarithm, _impossible_input, (ONSET + 1, ONSET + 2)
     ),
-    Doubt.MISFIT: Fault("A sensor's noise nearly triples", _lag, _more_noise, slice(ONSET, ONSET + 30)),
-    Doubt.UNEXPECTED: Fault("One reading is 10 stds off", _lag, _spike, slice(ONSET, ONSET + 1)),
-    Doubt.BIASED: Fault("An actuator does not follow its command", _lag, _dead_actuator, slice(ONSET, ONSET + 30)),
+    Doubt.MISFIT: Fault("A sensor's noise nearly triples", _lag, _more_noise, (ONSET, ONSET + 30)),
+    Doubt.UNEXPECTED: Fault("One reading is 10 stds off", _lag, _spike, (ONSET, ONSET + 1)),
+    Doubt.BIASED: Fault("An actuator does not follow its command", _lag, _dead_actuator, (ONSET, ONSET + 30)),
     Doubt.COARSE_STEP: Fault("One RK4 step spans 2.5 time constants", _fast_actuator),
     Doubt.UNSUPPORTED: Fault(
-        "The sample after a failure", _lag_of_a_logarithm, _impossible_input, slice(ONSET + 2, ONSET + 3)
+        "The sample after a failure", _lag_of_a_logarithm, _impossible_input, (ONSET + 2, ONSET + 3)
     ),
     Doubt.UNDETERMINED: Fault(
         "Two readings for three unknowns, and no prior",
         lambda: Plant(built_in("van_der_pol", "standard", duration=3.0, horizon=2)),
-        samples=slice(-1, None),
+        samples=(-1, None),
     ),
     Doubt.UNCONVERGED: Fault(
         "One iteration a sample, from a far guess", lambda: Plant(real_time(built_in("batch_reactor", duration=2.0)))

@@ -50,7 +50,7 @@ def fresh(solver):
 NEXT = {1: [-0.356681431, -0.090665339, 2.285973418], 2: [-0.374678214, -0.190113485, 2.036200085]}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_every_version_opens_whole(solver, version, tmp_path):
     path, restored = ROOT / "tests" / "fixtures" / f"version_{version}_{solver.name}.json", fresh(solver)
     restored.restore(path)
@@ -89,7 +89,7 @@ def adjusted(solver):
     return running
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_a_later_file_carries_the_updated_values(solver, version):
     restored = fresh(solver)
     restored.restore(ROOT / "tests" / "fixtures" / f"version_{version}_{solver.name}.json")
@@ -103,6 +103,39 @@ def test_a_later_file_carries_the_updated_values(solver, version):
         np.testing.assert_allclose(history.x, expected.x, atol=1e-6)
         np.testing.assert_allclose(history.std, expected.std, atol=1e-6)
     assert np.abs(history.std / fresh(solver).run(Y, U).std[20:] - 1).max() > 0.3
+
+
+# A gain on a noisy input, and an output that clips. From version 5 on, a sample has more to remember of both.
+CLIPPED = replace(
+    MODEL,
+    dynamics=lambda x, u, p: {"x": x.v, "v": p.k * u.force - x.x},
+    outputs=lambda x, u, p: {"x": np.clip(x.x, -0.4, 0.4)},
+)
+CLIPPED_SETTINGS = Settings(
+    dt=0.1,
+    horizon=3,
+    estimate=["k"],
+    guess={"x": 0.3},
+    prior_std=0.5,
+    process_std={"v": 0.05},
+    measurement_std=0.01,
+    input_std=0.05,
+    input_hold="linear",
+)
+CLIPPED_Y = np.clip(0.5 * np.sin(0.1 * np.arange(40) + 2.4), -0.4, 0.4)
+
+
+@pytest.mark.long_natively
+def test_version_4_goes_on_where_a_sample_now_has_more(solver, tmp_path):
+    restored, unbroken = (Estimator(CLIPPED, replace(CLIPPED_SETTINGS, solver=solver())) for _ in range(2))
+    restored.restore(ROOT / "tests" / "fixtures" / f"version_4_clipped_{solver.name}.json")
+    np.testing.assert_allclose(restored.window()["x"], CLIPPED_Y[7:10], atol=0.005)
+    history, expected = restored.run(CLIPPED_Y[10:], np.zeros(30)), unbroken.run(CLIPPED_Y, np.zeros(40))[10:]
+    assert (np.abs(history.x - expected.x) < 0.5 * expected.std).all()
+
+    restored.save(tmp_path / "again")
+    unbroken.restore(tmp_path / "again")
+    np.testing.assert_array_equal(unbroken.step(-0.1, 0.0).x, restored.step(-0.1, 0.0).x)
 
 
 def test_a_new_process_goes_on_exactly(solver, tmp_path):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import estimate, estimator, simulated
 
-from casadi_mhe import Estimator, InputError, Ipopt, Model, Settings, Status
+from casadi_mhe import Estimator, InputError, Ipopt, Log, Model, Problem, Settings, Status, smooth
 
 
 def test_a_long_gap_is_the_same_as_that_time_in_missing_readings(solver):
@@ -102,3 +102,26 @@ def test_a_step_far_from_dt_is_remarked_on(recwarn):
     with pytest.warns(UserWarning, match="usual step of t is 50, but dt is 0.05. If t is in milliseconds") as caught:
         estimator("van_der_pol", Ipopt).run([np.nan] * 3, t=[0, 50, 100])
     assert caught[0].filename == __file__
+
+
+COUNTER = Model(
+    states=["count"], discrete=True, dynamics=lambda x, u, p: [x.count + 1], outputs=lambda x, u, p: [x.count]
+)
+
+
+@pytest.mark.long_natively
+@pytest.mark.filterwarnings("ignore:The usual step")
+def test_a_discrete_model_keeps_up_with_stamps_that_are_off_its_period(solver):
+    settings = Settings(dt=1.0, horizon=3, prior_std=0.1, process_std=0.01, measurement_std=0.1, solver=solver())
+    readings = [0.0] + [np.nan] * 20
+    for interval in (0.3, 0.5, 1.1, 1.4, 1.5):
+        t = interval * np.arange(21)
+        counts = Estimator(COUNTER, settings).run(readings, t=t)["count"]
+        assert np.abs(counts - t).max() <= 0.75
+        assert counts[-1] == pytest.approx(t[-1])
+    smoothed = smooth(Problem(COUNTER, settings), Log(t, np.array(readings)[:, None], np.zeros((21, 0))))
+    np.testing.assert_allclose(smoothed["count"], counts, atol=1e-6)
+    jittered = np.arange(21) + 0.3 * (-1) ** np.arange(21)
+    np.testing.assert_allclose(
+        Estimator(COUNTER, settings).run(readings, t=jittered)["count"], np.arange(21), atol=1e-6
+    )

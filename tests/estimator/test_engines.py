@@ -26,6 +26,7 @@ DISAGREEMENTS = {
 }
 DRAWN = [
     *(seed for seed in range(8, 68) if seed not in DISAGREEMENTS),
+    *(seed for seed in range(100, 112) if seed not in DISAGREEMENTS),
     *(pytest.param(seed, marks=pytest.mark.xfail(reason=reason)) for seed, reason in DISAGREEMENTS.items()),
 ]
 

@@ -1,7 +1,11 @@
 """Algorithm 3, on cases small enough to work out here."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from helpers import rms
+from trials.plants import PLANTS
 
 from casadi_mhe import AdaptiveSampling, Estimator, Model, Settings, Status
 
@@ -56,3 +60,14 @@ def test_from_max_gap_on_the_buffer_is_refilled_with_its_inputs(run, wait):
     history = run(rest + added, u)
     assert history.solved.sum() == 4
     assert history[-1]["x"] == pytest.approx(rest[[-5, -3, -1]].mean() + added[-1])
+
+
+@pytest.mark.long
+def test_the_defaults_follow_a_plant_that_only_noise_moves(solver):
+    plant = PLANTS["free mass, adaptive"]()
+    log, settings = plant.log(0), replace(plant.problem.settings, solver=solver())
+    adaptive, regular = (
+        Estimator(plant.problem.model, replace(settings, sampling=s)).run(log.y) for s in (settings.sampling, None)
+    )
+    assert adaptive.solved.mean() < 0.1
+    assert rms(adaptive["q"] - log.truth["q"]) < 2 * rms(regular["q"] - log.truth["q"])

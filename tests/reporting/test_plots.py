@@ -41,6 +41,8 @@ def test_a_wild_reading_is_marked_and_flattens_nothing_and_bands_stop_at_bounds(
     assert pressure.collections[0].get_paths()[0].vertices[:, 1].min() == 0
     assert lines(pressure)["estimate"].zorder > lines(pressure)["truth"].zorder
     assert max(pressure.get_ylim()) < 20
+    (shading,) = (item for item in pressure.collections if item.get_label() == "in doubt")
+    assert shading.get_paths()[-1].vertices[:, 0].min() == (log.t[-2] + log.t[-1]) / 2
 
 
 def test_a_long_log_gets_a_stretch_beside_it_and_shows_its_correlation():
