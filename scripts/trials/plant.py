@@ -33,7 +33,7 @@ class Plant:
         if not self.omits_rows:
             return log
         kept = ~np.isnan(log.y).all(axis=1)
-        return Log(log.t[kept], log.y[kept], log.u[kept], truth={name: v[kept] for name, v in log.truth.items()})
+        return log[np.flatnonzero(kept)]
 
     def _drawn_parameters(self, seed: int) -> dict[str, float]:
         random = np.random.default_rng([seed, 1])

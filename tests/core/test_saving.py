@@ -109,7 +109,7 @@ def test_a_later_file_carries_the_updated_values(solver, version):
 CLIPPED = replace(
     MODEL,
     dynamics=lambda x, u, p: {"x": x.v, "v": p.k * u.force - x.x},
-    outputs=lambda x, u, p: {"x": np.clip(x.x, -0.4, 0.4)},
+    outputs=lambda x, u, p: {"gauge": np.clip(x.x, -0.4, 0.4)},
 )
 CLIPPED_SETTINGS = Settings(
     dt=0.1,

@@ -105,7 +105,7 @@ def test_a_step_far_from_dt_is_remarked_on(recwarn):
 
 
 COUNTER = Model(
-    states=["count"], discrete=True, dynamics=lambda x, u, p: [x.count + 1], outputs=lambda x, u, p: [x.count]
+    states=["count"], discrete=True, dynamics=lambda x, u, p: [x.count + 1], outputs=lambda x, u, p: {"count": x.count}
 )
 
 
@@ -119,7 +119,7 @@ def test_a_discrete_model_keeps_up_with_stamps_that_are_off_its_period(solver):
         counts = Estimator(COUNTER, settings).run(readings, t=t)["count"]
         assert np.abs(counts - t).max() <= 0.75
         assert counts[-1] == pytest.approx(t[-1])
-    smoothed = smooth(Problem(COUNTER, settings), Log(t, np.array(readings)[:, None], np.zeros((21, 0))))
+    smoothed = smooth(Problem(COUNTER, settings), Log(t=t, y=np.array(readings)[:, None], u=np.zeros((21, 0))))
     np.testing.assert_allclose(smoothed["count"], counts, atol=1e-6)
     jittered = np.arange(21) + 0.3 * (-1) ** np.arange(21)
     np.testing.assert_allclose(

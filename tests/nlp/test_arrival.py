@@ -19,8 +19,8 @@ def test_it_carries_the_exact_moments_of_a_parabola(solver):
     model = Model(
         states=["x"], discrete=True, dynamics=lambda x, u, p: [x.x + 0.1 * x.x**2], outputs=lambda x, u, p: {"y": x.x}
     )
-    settings = Settings(dt=1.0, horizon=1, guess={"x": 1.0}, prior_std=0.5, measurement_std=1.0, solver=solver())
-    now = Estimator(model, settings).run([np.nan, np.nan])[-1]
+    settings = Settings(dt=1.0, horizon=1, guess={"x": 1.0}, prior_std=0.5, measurement_std=1e6, solver=solver())
+    now = Estimator(model, settings).run([1.0, 1.0])[-1]  # readings that say nothing
     assert now["x"] == pytest.approx(1.1 + 0.1 * 0.5**2)
     assert now.std_of("x") ** 2 == pytest.approx((1.2 * 0.5) ** 2 + 2 * (0.1 * 0.5**2) ** 2)
 

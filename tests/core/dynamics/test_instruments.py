@@ -43,7 +43,7 @@ def test_so_it_does_in_smooth_and_fit(compiler, case):
     assert (smoothed[name], smoothed.std_of(name)) == pytest.approx((guess, std), abs=0.1 * std)
     for noise in (False, True):
         result = fit(problem, log, noise=noise)
-        assert (result.parameters[name], result.std[name]) == pytest.approx((guess, std), abs=0.1 * std)
+        assert (result.parameters[name], result.parameter_std[name]) == pytest.approx((guess, std), abs=0.1 * std)
 
 
 @pytest.mark.long
@@ -53,11 +53,11 @@ def test_a_weak_swing_teaches_fit_the_true_gain(compiler, case):
     problem = make(0.0, swing=0.2)
     results = [fit(problem, Plant(problem).log(seed), noise=False) for seed in range(12)]
     errors = np.array(
-        [(item.parameters[name] - problem.scenario.parameters[name]) / item.std[name] for item in results]
+        [(item.parameters[name] - problem.scenario.parameters[name]) / item.parameter_std[name] for item in results]
     )
     assert abs(errors.mean()) < 0.8
     assert errors.std() < 1.6
-    assert max(item.std[name] for item in results) < std / 4
+    assert max(item.parameter_std[name] for item in results) < std / 4
 
 
 @pytest.mark.long
