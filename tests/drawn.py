@@ -57,6 +57,8 @@ def draw_case(seed):
     if seed >= FIRST_AWKWARD_SEED:
         model = made_awkward(rng, model)
     settings = draw_settings(rng, model)
+    if seed >= FIRST_AWKWARD_SEED:  # most of what it is to try needs a prior
+        settings = replace(settings, prior_std=0.4)
     calls = draw_calls(rng, model, settings)
     if seed >= FIRST_AWKWARD_SEED:  # a gap in the time stamps
         calls = [call for call in calls if not 5.55 < call.arguments.get("t", 0) < 6.55]

@@ -62,17 +62,13 @@ DEFAULT_MAX_GAP = 4  # strides
 
 # ---- First-estimate Jacobians: arrival, solve/relinearise ----
 
-# A linearisation of the dynamics is kept while its error is below this.
+# A linearisation of the dynamics is kept while its error is below this. A second-order bias has then faded.
 # Why: an error this small cannot be seen beside the error bars.
 STILL_LINEAR = 0.01  # stds of a state
 
 # A linearisation of the outputs is kept while its error is below this.
 # Why: it adds a hundredth to the variance of the reading.
 READING_STILL_LINEAR = 0.1  # sensor stds
-
-# A linearisation error above this widens the arrival cost.
-# Why: the nodes that left just before were as wrong, and the arrival cost is too sure of them.
-FAR_FROM_LINEAR = 0.1  # stds of a state
 
 # The most nodes whose linearisation error is put down to that one.
 # Why: readings have since corrected the older ones.
@@ -85,8 +81,8 @@ SETTLED_MOVE = 3  # stds of a state
 
 # ---- The innovation tests: monitor/innovations ----
 
-# An innovation beyond this is an outlier. In the test for a bias it counts as no more than this. Under
-# Huber's loss it is excused only if it can move the estimate by no more than this.
+# An innovation beyond this is an outlier. It counts as no more than this in the test for a bias and, under Huber's
+# loss, in the misfit. Under that loss it is excused only if it can move the estimate by no more than this.
 # Why: one wild reading must not look like a lasting bias.
 FAR_INNOVATION = 3  # stds of the innovation
 
@@ -106,19 +102,11 @@ BIAS_MEMORY = 2  # windows
 # Why: a sum of a few clipped innovations could never reach the limit.
 SHORTEST_BIAS_WINDOW = 5  # nodes
 
-# Under Huber's loss, this many outliers in a row on one side, over a whole window, are a real step.
-# Why: a slow sensor may have only one or two readings in a window, and two can be chance.
-LASTING_STEP_READINGS = 3  # readings
-
 # ---- The misfit: monitor/misfit, monitor/doubts ----
 
 # The limit of the chi-square test, as a quantile of the normal distribution. This is 99.9%.
 # Why: one healthy window in a thousand is in doubt.
 MISFIT_QUANTILE = 3.0902  # stds
-
-# Under Huber's loss a residual counts as no more than this in the misfit.
-# Why: the user has said that outliers are expected.
-OUTLIER_CAP = 3  # sensor stds
 
 # A misfit above this is held against the estimate after it has passed.
 # Why: the arrival cost takes in such a window, and no later window shows it.
@@ -141,10 +129,6 @@ SIGMA_POINT_SPACING = 7  # nodes
 # A bias above this over one interval of the arrival cost raises NONLINEAR.
 # Why: a second-order correction this large is no longer the whole error.
 STRONG_SECOND_ORDER = 0.2  # stds of a state
-
-# NONLINEAR then holds until readings have brought the sum of such biases below this.
-# Why: the parameters that were learnt meanwhile stay wrong.
-FADED_SECOND_ORDER = 0.05  # stds of a state
 
 # A bias above this that nothing corrects raises NONLINEAR.
 # Why: the error bars no longer describe the error.
@@ -214,21 +198,9 @@ TRUST_PER_RESTART = 3  # windows
 # Why: real noise has bursts, as on the recorded pendulum.
 MILD_MISFIT = 2  # times the limit of the test
 
-# A restart's fit that still has a misfit is taken only if it divides the cost by this.
-# Why: it gives up what the arrival cost knew, which alone lowers the cost somewhat.
-RESTART_GAIN = 2  # no unit
-
-# A restart gives up the parameters only if that lowers the cost by this much more.
-# Why: more freedom always lowers the cost a little.
-CLEARLY_BETTER = 4  # cost
-
 # While restarts do not help, the wait between them doubles, up to this.
 # Why: the model is then at fault, and a restart is many solves.
 LONGEST_WAIT = 16  # times the `patience`
-
-# The same while the restarts keep the parameters.
-# Why: giving those up may yet help, and should come soon.
-LONGEST_WAIT_KEEPING_PARAMETERS = 2  # times the `patience`
 
 # Each start of `Multistart` gets so many iterations, unless the solver's own limit is higher.
 # Why: the real-time iteration's single step finds no minimum from a far start.
@@ -258,7 +230,8 @@ FAR_FROM_OPTIMUM = 2  # stds
 # Why: IPOPT's default of 1e-3 would swamp a small state.
 BOUND_PUSH = 1e-9  # scales of a variable
 
-# A solver that has stalled this near the conditions for an optimum has converged.
+# A solver that has stalled this near the conditions for an optimum has converged. So have the rounds over a long
+# interval, and the passes of `smooth`, at a step below it.
 # Why: a cost cannot resolve much smaller steps.
 NEAR_OPTIMUM = 1e-5  # scales of a variable
 
@@ -274,11 +247,7 @@ LEAST_NLP_SCALE = 1e-3  # of its range over the window, or of its typical size
 # Why: a nearly singular Hessian can leap to another minimum, such as the mirror image of a sensor's gain.
 FAR_WORSE = 2  # no unit
 
-# An interval that is too long for any NLP is linearised, and solved again until its node moves less than this.
-# Why: the result is then as good as that of a stalled solver.
-LONG_PATH_TOLERANCE = 1e-5  # scales of a variable
-
-# The most times that this is done.
+# An interval that is too long for any NLP is linearised and solved again, at most so many times.
 # Why: it need not converge.
 LONG_PATH_ROUNDS = 30  # solves
 
@@ -304,7 +273,8 @@ TRUSTED_STEP = 0.25  # scales of a variable
 # Why: the change of the merit function would be mostly rounding.
 UNMEASURABLE_STEP = ByPrecision(3e-3, 1e-6)  # scales of a variable
 
-# Such a step, or one of `smooth`, is halved unless it is shorter than this share of the one before.
+# Such a step, or one of `smooth`, is halved unless it is shorter than this share of the one before. Nor does a large
+# model then keep its factorisation.
 # Why: the iterates could otherwise go back and forth for ever.
 SLOW_CONTRACTION = 0.9  # no unit
 
@@ -355,10 +325,6 @@ WIDEST_DAMPED_SCALE = 1e4  # stds
 # After a step below this, a large model's solve keeps its factorisation.
 # Why: the covariance then changes by less than this share.
 REFINE_BELOW = 3e-3  # scales of a variable
-
-# It does so only while each step is at most this share of the one before.
-# Why: otherwise a new factorisation is quicker.
-REFINE_CONTRACTION = 0.3  # no unit
 
 # A step may pass a bound by this share of the solver's tolerance.
 # Why: moving it back onto the bound must not spoil convergence.
@@ -452,10 +418,6 @@ FLAT_PROBABILITY = 0.01  # no unit
 # Why: that keeps RK4 stable at zero, as in an empty tank.
 ROOT_REACH = 0.7  # steps
 
-# The same for a discrete model.
-# Why: nearer to zero, the map itself is unstable.
-DISCRETE_ROOT_REACH = 0.25  # steps
-
 # In the outputs, a root is smoothed where its effect is below this.
 # Why: the sensor cannot tell the difference.
 ROOT_RESOLUTION = 0.3  # sensor stds
@@ -523,10 +485,6 @@ UNDETERMINED_WIDTH = 100  # sizes of a state
 # The most passes of the smoother.
 # Why: the barrier alone needs a dozen.
 SMOOTHER_ITERATIONS = 80  # passes
-
-# The smoother has converged at a step below this.
-# Why: as for a stalled NLP solver.
-SMOOTHER_CONVERGED = 1e-5  # stds
 
 # A sample whose last step was above this gets UNCONVERGED.
 # Why: the steps still to come may add up to several times as much.
@@ -619,13 +577,5 @@ FIT_CLEARLY_BETTER = 2.0  # log-likelihood
 FIT_SAME = 0.05  # log-likelihood
 
 # The start of a log, which the smoother linearises for the filter, is this long.
-# Why: the estimator has settled by then.
-INITIAL_WINDOWS = 3  # windows
-
-# And at least this long.
-# Why: a short horizon does not make it settle sooner.
+# Why: the filter's own estimates are then good enough to linearise at.
 INITIAL_SAMPLES = 60  # samples
-
-# The filter takes over once every std is within this factor of its value at the end of that start.
-# Why: its own estimates are then good enough to linearise at.
-SETTLED_STD = 2.0  # no unit

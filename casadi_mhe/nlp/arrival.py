@@ -17,7 +17,7 @@ linearised it. The window's later solution depends on later noise, and Jacobians
 Two rules are our own. The case for both is a far guess, whose first estimates are wrong.
 - If the first linearisation misses the window's solution by more than STILL_LINEAR, and the node has moved further than
   noise alone would move it, the solution is used after all.
-- The n nodes just before it left with first estimates that were as wrong, before that could be seen. So a large
+- The n nodes just before it left with first estimates that were as wrong, before that could be seen. So the
   miss m also inflates the covariance, by (n m) (n m)'.
 """
 
@@ -167,7 +167,7 @@ class ArrivalCost:
         if (path_holds or is_near(window.first_estimate[0])) and (rows_hold or is_near(window.first_prediction[0])):
             window.linear_in_a_row = min(window.linear_in_a_row + 1, tuning.MOST_LINEAR_IN_A_ROW)
             return True
-        is_far = np.isfinite(miss).all() and square_root.exceeds(miss, tuning.FAR_FROM_LINEAR, current.root)
+        is_far = not path_holds and np.isfinite(miss).all()
         if is_far and window.linear_in_a_row:
             window.set_arrival_root(square_root.widened(window.arrival_root, window.linear_in_a_row * miss[:, None]))
         window.linear_in_a_row = 0

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from estimator.test_values import CART, cart_settings
 from exported import STRICT, build, lines, replay, table, variant_of
-from helpers import ROOT, built_in, estimate, long, shell, simulated
+from helpers import ROOT, built_in, estimate, estimator, long, shell, simulated
 from nlp.monitor.test_doubts import ACTUATOR, actuator_settings
 
 from casadi_mhe import (
@@ -69,7 +69,9 @@ def _distinct_variants():
 def test_every_problem_and_variant_replays_as_python_does(name, variant, tmp_path):
     settings = built_in(name).variant(variant)
     # From its far guess this one is lost at first, and unconverged solves magnify any rounding.
-    near = {"guess": {**settings.guess, "q2": 2.6}} if variant == "fitted" else {}
+    near = {}
+    if variant == "fitted":
+        near = {"guess": {**settings.guess, "q2": 2.6}, "prior_std": {**settings.prior_std, "q2": 0.1, "w2": 1.0}}
     problem = variant_of(name, variant, solver=GaussNewton(max_iterations=settings.solver.max_iterations), **near)
     assert_replays(problem, tmp_path, simulated(name, duration=500 * settings.dt))
 
@@ -145,8 +147,11 @@ def test_two_estimators_link_into_one_cpp_program_with_no_heap_or_globals(needs,
     *numbers, sentence = shell(tmp_path / "two").splitlines()
     y = 0.5 * np.cos(0.05 * np.arange(40))
     log = Log(t=0.05 * np.arange(40), y=y[:, None], u=np.empty((40, 0)))
+    late = estimator("van_der_pol", GaussNewton)
+    late.run(np.where(np.arange(10) == 8, np.nan, y[:10]))
+    late.amend(0.4, y[8])
     expected = (
-        estimate("van_der_pol", GaussNewton, log)[-1]["mu"],
+        late.run(y[10:])[-1]["mu"],
         estimate("double_pendulum", GaussNewton, log[:1])[0]["q1"],
     )
     assert list(map(float, numbers)) == pytest.approx([expected[0], expected[0], expected[1]], abs=1e-6)

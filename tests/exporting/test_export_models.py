@@ -72,7 +72,8 @@ def test_firmware_reads_and_changes_what_is_derived(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", SHORT)
-def test_an_exported_window_solver_takes_each_problem(name, tmp_path):
+def test_an_exported_window_solver_takes_each_problem(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("casadi_mhe.core.tuning.INPUT_CHANGE", 0)  # a window's solver has no instruments
     problem = variant_of(name, horizon=4)
     log = simulated(name, duration=SHORT[name])[:4]
     build(problem, tmp_path, "-O0 -Wno-error", solver="ipopt")

@@ -73,7 +73,7 @@ class Equations:
         if is_implicit:
             rates = dynamics.within(sharp, inside)
         else:
-            reach = tuning.DISCRETE_ROOT_REACH if model.discrete else tuning.ROOT_REACH * step
+            reach = tuning.ROOT_REACH if model.discrete else tuning.ROOT_REACH * step
             rates = dynamics.as_dynamics(x, reach, inside)
         resolution = (tuning.ROOT_RESOLUTION if slots.has_sensor_noise else 0.0) * values["measurement_std"]
 

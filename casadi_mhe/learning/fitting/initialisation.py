@@ -21,7 +21,7 @@ from .unknowns import Unknowns
 
 
 class Start(NamedTuple):
-    points: np.ndarray  # for each row while the estimator was unsure, without the constant parameters
+    points: np.ndarray  # for each of the first rows, without the constant parameters
     parameters: np.ndarray
 
 
@@ -29,19 +29,15 @@ class Initialisation:
     def __init__(self, unknowns: Unknowns, logs: int) -> None:
         self._unknowns = unknowns
         self._kalman = Kalman(unknowns.full)
-        self._length = max(tuning.INITIAL_SAMPLES, tuning.INITIAL_WINDOWS * unknowns.plan.schedule.span)
-        self._work = 4 * logs * self._length
+        self._work = 4 * logs * tuning.INITIAL_SAMPLES
 
     def of(self, problem: Problem, grid: TimeGrid) -> Start:
         """For a problem that differs from the unknowns' own only in its values."""
         plan = self._unknowns.plan
         full = whole_log_plan(problem)
-        log = grid.log[: self._length]
+        log = grid.log[: tuning.INITIAL_SAMPLES]
         history = running.quietly(problem, log, self._work)
         smoother = Smoother(self._kalman, TimeGrid(full, log), history.x, full)
         smoother.solve()
         kept = [*map(full.names.index, plan.names), *range(full.sizes.named, full.sizes.estimates)]
-        std = np.nan_to_num(history.std[:, kept[: plan.sizes.named]], nan=np.inf)
-        unsure = np.flatnonzero((std > tuning.SETTLED_STD * np.median(std[len(std) * 3 // 4 :], axis=0)).any(axis=1))
-        last = grid.ends[min(unsure.max(initial=0) + 1, len(log) - 1)]
-        return Start(smoother.mean[: last + 1, kept], smoother.mean[0, list(map(full.names.index, full.constants))])
+        return Start(smoother.mean[:, kept], smoother.mean[0, list(map(full.names.index, full.constants))])

@@ -202,7 +202,7 @@ class Kalman:
             log_std.append(model.log_std[index] + ca.log1p(variance) / 2)
             weight: Any = 1 if weights is None else weights[index]
             if loss and weights is None:  # beyond this limit, the filter's step stops growing
-                limit = max(loss.threshold, tuning.OUTLIER_CAP)
+                limit = max(loss.threshold, tuning.FAR_INNOVATION)
                 excess = ca.fmax(ca.fabs(whitened[-1]) / limit, 1)
                 weight = 1 / ca.sqrt(excess + (excess - 1) * variance)
             mean, root = _update(mean, root, weight * row, weight * innovation)

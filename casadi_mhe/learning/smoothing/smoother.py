@@ -77,7 +77,7 @@ class Smoother:
             self.mean = self._plan.values.clip(self.mean)
             before = step
             has_relinearised = self._check(may_give_up=True)
-            if not has_relinearised and step < tuning.SMOOTHER_CONVERGED and is_settled:
+            if not has_relinearised and step < tuning.NEAR_OPTIMUM and is_settled:
                 return True
         return False
 

@@ -54,7 +54,7 @@ static int mhe_check_first_linearisation(mhe_estimator *e) {
         window->linear_in_a_row = mhe_smaller(window->linear_in_a_row + 1, MHE_MOST_LINEAR_IN_A_ROW);
         return 1;
     }
-    const int is_far = mhe_all_finite(miss, MHE_NZ) && mhe_ud_exceeds(miss, MHE_FAR_FROM_LINEAR, current);
+    const int is_far = !path_holds && mhe_all_finite(miss, MHE_NZ);
     if (is_far && window->linear_in_a_row)
         mhe_ud_widen(&node->noise, miss, (mhe_real)(window->linear_in_a_row * window->linear_in_a_row));
     window->linear_in_a_row = 0;

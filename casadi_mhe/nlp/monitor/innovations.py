@@ -130,7 +130,7 @@ class InnovationTests:
     def stepped_output(self, sample: Sample) -> int | None:
         """An output of this sample whose outliers have lasted so long that they are a step."""
         for output, sensor in enumerate(self._state.sensors):
-            are_enough = abs(sensor.outliers_in_a_row) >= tuning.LASTING_STEP_READINGS
+            are_enough = abs(sensor.outliers_in_a_row) > 1
             have_lasted = sensor.samples_since_first_outlier >= self._schedule.span
             if are_enough and have_lasted and not math.isnan(sample.y[output]):
                 return output

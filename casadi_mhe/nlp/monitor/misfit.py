@@ -30,7 +30,7 @@ def misfit(
     """
     squares = residuals**2
     if loss:
-        squares = np.minimum(squares, max(loss.threshold, tuning.OUTLIER_CAP) ** 2)
+        squares = np.minimum(squares, max(loss.threshold, tuning.FAR_INNOVATION) ** 2)
     costs = squares.sum(axis=0).tolist()
     counts = readings.tolist()
 

@@ -91,7 +91,7 @@ class SecondOrderBias:
         elif bias is not None and square_root.exceeds(bias, tuning.STRONG_SECOND_ORDER, root):
             state.in_arrival = carried + bias
             self._latch.hold(Doubt.NONLINEAR)
-        elif self._latch.doubts & Doubt.NONLINEAR and square_root.exceeds(carried, tuning.FADED_SECOND_ORDER, root):
+        elif self._latch.doubts & Doubt.NONLINEAR and square_root.exceeds(carried, tuning.STILL_LINEAR, root):
             self._latch.hold(Doubt.NONLINEAR)
         if state.inflations_left == 1 or not np.isfinite(state.in_arrival).all():
             state.in_arrival = np.zeros(self._sizes.estimates)

@@ -24,13 +24,11 @@ from .trust import Trust
 class _Search:
     """One restart, and its best window so far."""
 
-    old_cost: float
     iterations: int
     nodes: np.ndarray
     arrival: np.ndarray
     cost: float
-    fits: bool = False  # it has no misfit
-    is_new: bool = False
+    fits: bool = False  # one start has led to a window with no misfit
 
 
 class Restarts:
@@ -66,27 +64,24 @@ class Restarts:
         window = self._window
         has_parameters = self._sizes.named > self._sizes.states
         is_paid_for = self._trust.pay_for_restart()
-        search = _Search(solution.cost, solution.iterations, window.copy_nodes(), window.arrival, solution.cost)
+        search = _Search(solution.iterations, window.copy_nodes(), window.arrival, solution.cost)
         old_arrival = window.arrival
         centres = [guess, window.estimate(0).copy()]  # the second is for a state that has travelled since the start
 
-        self._search(search, centres, old_arrival, forgotten=self._sizes.states, ceiling=search.cost)
+        self._search(search, centres, old_arrival, forgotten=self._sizes.states)
         if has_parameters and not is_paid_for:
-            ceiling = search.cost - tuning.CLEARLY_BETTER
-            self._search(search, centres, old_arrival, forgotten=self._sizes.named, ceiling=ceiling)
+            self._search(search, centres, old_arrival, forgotten=self._sizes.named)
 
         window.restore_nodes(search.nodes)
         window.arrival = search.arrival
         window.last_std = None
-        if search.is_new:
+        if search.fits:
             self._monitor.after_restart()
-        self._set_patience(has_helped=search.fits, has_kept_parameters=has_parameters and is_paid_for)
+        self._set_patience(has_helped=search.fits)
         final = self._solver.solve(window)
         return replace(final, iterations=final.iterations + search.iterations)
 
-    def _search(
-        self, search: _Search, centres: list[np.ndarray], old_arrival: np.ndarray, forgotten: int, ceiling: float
-    ) -> None:
+    def _search(self, search: _Search, centres: list[np.ndarray], old_arrival: np.ndarray, forgotten: int) -> None:
         """The first `forgotten` entries of the estimate get the prior's std again, around each centre in turn."""
         window = self._window
         window.set_arrival_root(square_root.forgetting(window.arrival_root, self._prior.std[:forgotten]))
@@ -97,29 +92,25 @@ class Restarts:
             for draw in self._prior.draws:
                 start = window.arrival[: self._sizes.estimates].copy()
                 start[:forgotten] += draw[:forgotten]
-                self._try_start(search, start, ceiling)
+                self._try_start(search, start)
             if search.fits:
                 return
 
-    def _try_start(self, search: _Search, start: np.ndarray, ceiling: float) -> None:
+    def _try_start(self, search: _Search, start: np.ndarray) -> None:
         window = self._window
         if not window.simulate_from(start):
             return
         trial = self._solver.solve_from_afar(window)
         search.iterations += trial.iterations
-        fits = trial.misfit <= 1
-        is_best = trial.status.usable and trial.cost < min(search.cost, ceiling)
-        if is_best and (fits or trial.cost < search.old_cost / tuning.RESTART_GAIN):
+        if trial.status.usable and trial.misfit <= 1 and trial.cost < search.cost:
             search.nodes = window.copy_nodes()
             search.arrival = window.arrival
             search.cost = trial.cost
-            search.fits = fits
-            search.is_new = True
+            search.fits = True
 
-    def _set_patience(self, has_helped: bool, has_kept_parameters: bool) -> None:
+    def _set_patience(self, has_helped: bool) -> None:
         """When restarts do not help, the model is at fault, and they are tried less often."""
         if has_helped:
             self._state.patience = self._first_patience
             return
-        longest = tuning.LONGEST_WAIT_KEEPING_PARAMETERS if has_kept_parameters else tuning.LONGEST_WAIT
-        self._state.patience = min(2 * self._state.patience, longest * self._first_patience)
+        self._state.patience = min(2 * self._state.patience, tuning.LONGEST_WAIT * self._first_patience)

@@ -159,7 +159,7 @@ class WindowSolver:
             if linearised_at is None or reweighted:
                 break
             moved = np.abs(window.z[long_paths] - linearised_at)
-            if (moved <= tuning.LONG_PATH_TOLERANCE * program.block["scale"]).all():
+            if (moved <= tuning.NEAR_OPTIMUM * program.block["scale"]).all():
                 break
             status = Status.ITERATION_LIMIT
             if iterations >= self._options.max_iterations:

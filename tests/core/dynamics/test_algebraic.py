@@ -54,7 +54,8 @@ def test_they_act_in_the_dynamics_and_depend_on_noisy_inputs_and_time(solver, di
     )
     noise = {"prior_std": 0.3, "process_std": 0.01, "measurement_std": 0.02, "input_std": 0.05}
     settings = Settings(dt=0.5, horizon=3, estimate=["R"], input_hold="before", solver=solver(), **noise)
-    scenario = Scenario(duration=10, initial={"v": 0.1}, parameters={"R": 0.5}, inputs={"supply": lambda t: t % 3})
+    inputs = {"supply": lambda t: 1 + 2 * t % 3}  # it is never steady: only the reduced model would get an instrument
+    scenario = Scenario(duration=10, initial={"v": 0.1}, parameters={"R": 0.5}, inputs=inputs)
     log = simulate(Problem(implicit, settings, scenario=scenario))
     history = Estimator(implicit, settings).run(log.y, log.u)
     expected = Estimator(reduced, replace(settings, integrator=None if discrete else Radau())).run(log.y, log.u)

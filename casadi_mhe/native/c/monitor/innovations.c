@@ -82,7 +82,7 @@ int mhe_innovation_doubts(const mhe_state *s) {
 
 int mhe_stepped_output(const mhe_sensor_record *sensors, const mhe_sample *sample) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
-        const int are_enough = mhe_outliers_in_a_row(&sensors[i]) >= MHE_LASTING_STEP_READINGS;
+        const int are_enough = mhe_outliers_in_a_row(&sensors[i]) > 1;
         const int have_lasted = sensors[i].samples_since_first_outlier >= MHE_SPAN;
         if (are_enough && have_lasted && !isnan(sample->y[i])) return i;
     }

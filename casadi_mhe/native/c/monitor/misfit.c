@@ -11,7 +11,7 @@ static mhe_real mhe_chi_square_limit(int freedom) {
 mhe_real mhe_misfit(const mhe_estimator *e) {
     if (!MHE_NOISE_IS_STATED) return NAN;
     const int nodes = e->state.window.count;
-    const mhe_real cap = MHE_HAS_HUBER ? mhe_max(e->state.settings.huber, MHE_OUTLIER_CAP) : INFINITY;
+    const mhe_real cap = MHE_HAS_HUBER ? mhe_max(e->state.settings.huber, MHE_FAR_INNOVATION) : INFINITY;
     mhe_real costs[MHE_N_OUTPUTS] = {0};
     int readings[MHE_N_OUTPUTS] = {0};
     for (int j = 0; j < nodes; ++j) {

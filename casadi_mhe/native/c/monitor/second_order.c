@@ -52,7 +52,7 @@ void mhe_second_order_after_arrival_update(mhe_state *s, const mhe_real *bias, m
         const int is_strong = bias && mhe_ud_exceeds(bias, MHE_STRONG_SECOND_ORDER, arrival);
         if (is_strong) mhe_add(state->in_arrival, 1, bias);
         const int is_in_doubt = s->latch.doubts & MHE_DOUBT_NONLINEAR;
-        if (is_strong || (is_in_doubt && mhe_ud_exceeds(state->in_arrival, MHE_FADED_SECOND_ORDER, arrival)))
+        if (is_strong || (is_in_doubt && mhe_ud_exceeds(state->in_arrival, MHE_STILL_LINEAR, arrival)))
             mhe_latch_hold(&s->latch, MHE_DOUBT_NONLINEAR, 0);
     }
     const int has_ended = state->inflations_left == 1 || !mhe_all_finite(state->in_arrival, MHE_NZ);

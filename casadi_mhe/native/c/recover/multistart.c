@@ -3,34 +3,28 @@
 
 /* One restart, and its best window so far. The stages keep that window's nodes. */
 typedef struct {
-    mhe_real old_cost;
     mhe_real old_arrival[MHE_NP];
     mhe_real old_first_node[MHE_NP];
     mhe_belief arrival;
     mhe_real cost;
-    int fits; /* it has no misfit */
-    int is_new;
+    int fits; /* one start has led to a window with no misfit */
 } mhe_search;
 
-static void mhe_try_start(mhe_estimator *e, mhe_search *search, const mhe_real *draw, int forgotten, mhe_real ceiling) {
+static void mhe_try_start(mhe_estimator *e, mhe_search *search, const mhe_real *draw, int forgotten) {
     mhe_state *s = &e->state;
     if (!mhe_simulate_from(s, draw, forgotten)) return;
     if (!mhe_status_usable(mhe_solve_from_afar(e))) return;
-    const mhe_real cost = e->work.cost;
-    const int fits = mhe_misfit(e) <= 1;
-    const int is_best = cost < mhe_min(search->cost, ceiling);
-    if (!is_best || !(fits || cost < search->old_cost / MHE_RESTART_GAIN)) return;
+    if (!(mhe_misfit(e) <= 1 && e->work.cost < search->cost)) return;
     mhe_keep_best_nodes(e);
     mhe_point_copy(search->arrival.mean, s->window.arrival);
     search->arrival.covariance = mhe_node_at(s, 0)->noise;
-    search->cost = cost;
-    search->fits = fits;
-    search->is_new = 1;
+    search->cost = e->work.cost;
+    search->fits = 1;
 }
 
 /* The first `forgotten` entries of the estimate get the prior's std again. That is centred first on the guess, and
  * then, for a state that has travelled since the start, on the estimate. */
-static void mhe_search_starts(mhe_estimator *e, mhe_search *search, int forgotten, mhe_real ceiling) {
+static void mhe_search_starts(mhe_estimator *e, mhe_search *search, int forgotten) {
     mhe_state *s = &e->state;
     mhe_node *first = mhe_node_at(s, 0);
     if (forgotten > MHE_N_STATES) mhe_ud_diagonal(&first->noise, s->settings.prior_variance, 1);
@@ -41,15 +35,14 @@ static void mhe_search_starts(mhe_estimator *e, mhe_search *search, int forgotte
         mhe_point_copy(s->window.arrival, first->z);
         for (int i = forgotten; i < MHE_NE; ++i) mhe_point_set(s->window.arrival, i, search->old_arrival[i]);
         for (int start = 0; start < MHE_STARTS; ++start)
-            mhe_try_start(e, search, &s->settings.draw[start * MHE_NE], forgotten, ceiling);
+            mhe_try_start(e, search, &s->settings.draw[start * MHE_NE], forgotten);
         if (search->fits) return;
     }
 }
 
 /* When restarts do not help, the model is at fault, and they are tried less often. */
-static void mhe_set_patience(mhe_state *s, int has_helped, int has_kept_parameters) {
-    const int longest = has_kept_parameters ? MHE_LONGEST_WAIT_KEEPING_PARAMETERS : MHE_LONGEST_WAIT;
-    const int most = longest * s->settings.patience;
+static void mhe_set_patience(mhe_state *s, int has_helped) {
+    const int most = MHE_LONGEST_WAIT * s->settings.patience;
     if (has_helped) s->recovery.patience = s->settings.patience;
     else s->recovery.patience = mhe_smaller(2 * s->recovery.patience, most);
 }
@@ -59,22 +52,21 @@ MHE_RARE static mhe_status mhe_restart(mhe_estimator *e) {
     mhe_state *s = &e->state;
     mhe_node *first = mhe_node_at(s, 0);
     const int is_paid_for = mhe_pay_for_restart(&s->recovery);
-    mhe_search search = {.old_cost = e->work.cost, .cost = e->work.cost, .arrival.covariance = first->noise};
+    mhe_search search = {.cost = e->work.cost, .arrival.covariance = first->noise};
     mhe_point_copy(search.old_arrival, s->window.arrival);
     mhe_point_copy(search.old_first_node, first->z);
     mhe_point_copy(search.arrival.mean, s->window.arrival);
     mhe_keep_best_nodes(e);
 
-    mhe_search_starts(e, &search, MHE_N_STATES, search.cost);
-    if (MHE_HAS_PARAMETERS && !is_paid_for)
-        mhe_search_starts(e, &search, MHE_N_ESTIMATES, search.cost - MHE_CLEARLY_BETTER);
+    mhe_search_starts(e, &search, MHE_N_STATES);
+    if (MHE_HAS_PARAMETERS && !is_paid_for) mhe_search_starts(e, &search, MHE_N_ESTIMATES);
 
     mhe_restore_best_nodes(e);
     mhe_point_copy(s->window.arrival, search.arrival.mean);
     first->noise = search.arrival.covariance;
     mhe_invalidate_from(e, 0);
-    if (search.is_new) mhe_monitor_after_restart(s);
-    mhe_set_patience(s, search.fits, MHE_HAS_PARAMETERS && is_paid_for);
+    if (search.fits) mhe_monitor_after_restart(s);
+    mhe_set_patience(s, search.fits);
     return mhe_solve(e, s->settings.max_iterations);
 }
 

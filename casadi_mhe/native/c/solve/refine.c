@@ -55,7 +55,7 @@ static void mhe_find_gradient_error(mhe_estimator *e, int j) {
 
 int mhe_may_refine(const mhe_estimator *e, mhe_real size, mhe_real previous_size) {
     const mhe_state *s = &e->state;
-    const int is_converging = size <= MHE_REFINE_BELOW && size <= MHE_REFINE_CONTRACTION * previous_size;
+    const int is_converging = size <= MHE_REFINE_BELOW && size <= MHE_SLOW_CONTRACTION * previous_size;
     if (!(s->settings.relinearise > 0 && is_converging)) return 0;
     for (int j = 1; j < s->window.count; ++j)
         if (mhe_node_at(s, j)->samples != 1 || mhe_node_sample(s, j)->pieces != 1) return 0;
