@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core import tuning
 from ..definition.robust import Huber
 
 _NORMAL_QUANTILE = 3.0902  # 99.9%
-_OUTLIER_CAP = 3.0
 _WRONG_SIZE = 1.25  # a factor, beyond what chance explains
 _NOTICEABLE = 0.05  # a correlation, which a long log would otherwise find in anything
 _WILD = 4.5
@@ -49,7 +49,7 @@ def around(values: np.ndarray, reach: int) -> np.ndarray:
 
 def local_misfit(whitened: np.ndarray, reach: int, loss: Huber | None) -> np.ndarray:
     """The worst sensor's chi-square about each sample, over its limit."""
-    squares = np.minimum(np.nan_to_num(whitened) ** 2, max(loss.threshold, _OUTLIER_CAP) ** 2 if loss else 1e6)
+    squares = np.minimum(np.nan_to_num(whitened) ** 2, max(loss.threshold, tuning.FAR_INNOVATION) ** 2 if loss else 1e6)
     return np.asarray((around(squares, reach) / chi_square_limit(around(~np.isnan(whitened), reach))).max(axis=1))
 
 

@@ -244,5 +244,5 @@ PLANTS: dict[str, Callable[[], Plant]] = {
 }
 # The targets that are missed, as docs/calibration.md says. Such a row fails only on another one.
 KNOWN_MISSES = {
-    "overflowing tanks": {"undetected errors", "state coverage", "parameter coverage", "in doubt", "error"},
+    "overflowing tanks": {"state coverage", "parameter coverage", "in doubt", "error"},
 }

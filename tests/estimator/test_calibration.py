@@ -35,11 +35,8 @@ def test_a_short_window_does_not_keep_what_it_learnt_while_stuck_on_a_bound():
     assert list(measure(Plant(built_in("batch_reactor", horizon=3)), "gauss-newton", range(25)).missed()) == []
 
 
-MISLEADS = pytest.mark.xfail(strict=True, reason="a limit that docs/calibration.md states")
-
-
 @pytest.mark.long
-@pytest.mark.parametrize("process_std", [0.03, pytest.param(0.1, marks=MISLEADS)], ids=["mild", "its own"])
+@pytest.mark.parametrize("process_std", [0.03, 0.1], ids=["mild", "its own"])
 def test_a_corner_that_teaches_a_wrong_scale_stays_in_doubt(process_std):
     plant = Plant(built_in("cascaded_tanks", horizon=15, process_std=process_std))
     assert measure(plant, "gauss-newton", range(8)).undetected < 0.005

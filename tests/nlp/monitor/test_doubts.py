@@ -11,7 +11,18 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 from trials.plants import PLANTS
 
-from casadi_mhe import AdaptiveSampling, Doubt, Estimator, Huber, Model, Multistart, Settings, Status, read_log
+from casadi_mhe import (
+    AdaptiveSampling,
+    Doubt,
+    Estimator,
+    GaussNewton,
+    Huber,
+    Model,
+    Multistart,
+    Settings,
+    Status,
+    read_log,
+)
 
 LAG = Model(
     states=["x"],
@@ -179,6 +190,20 @@ def test_a_coarse_step_is_noticed_and_the_advice_does(solver, rate):
     history = Estimator(model, actuator_settings(solver, substeps=substeps)).run(y, u)
     assert history.consistent.all()
     assert (np.abs(history.x - x) < 4 * history.std).all()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:An RK4 step")
+def test_one_large_transient_does_not_excuse_a_coarse_step_for_good(compiler):
+    u = np.r_[np.full(5, 1e4), np.arange(12000) // 20 % 2]
+    history = Estimator(ACTUATOR, actuator_settings(GaussNewton)).run(np.full(len(u), np.nan), u)
+    assert (history.doubt[-100:].astype(int) & Doubt.COARSE_STEP).any()
+
+
+@pytest.mark.long
+def test_a_window_of_one_node_still_sees_a_small_offset(solver):
+    settings = Settings(dt=1.0, horizon=1, prior_std=1e-3, measurement_std=1.0, solver=solver())
+    assert Estimator(PAIR, settings).run(np.tile([1.5, 0.0], (30, 1)))[-1].doubt & Doubt.BIASED
 
 
 def test_a_restart_keeps_a_known_parameter_and_gives_up_one_that_has_changed(solver):

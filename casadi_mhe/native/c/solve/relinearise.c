@@ -60,7 +60,7 @@ static void mhe_relinearise_path(mhe_estimator *e, int j) {
     mhe_invalidate_from(e, j + 1);
 }
 
-/* Radau's steps cost far more than the rest. While the model is linear across the error bars, the Jacobian
+/* Radau's steps cost far more than the rest. While node after node has kept its first linearisation, the Jacobian
  * stands in for them, unless the node has moved unusually far. Returns whether it did. */
 static int mhe_extrapolate(mhe_estimator *e, int j, const mhe_real *variance) {
     const mhe_node *node = mhe_node_at(&e->state, j);
@@ -68,7 +68,8 @@ static int mhe_extrapolate(mhe_estimator *e, int j, const mhe_real *variance) {
     mhe_real moved[MHE_NZ];
     mhe_point_minus(moved, node->z, node->dynamics_at);
     if (!mhe_point_is_same(node->z, node->dynamics_at)) {
-        if (e->state.second_order.needs_sigma_points || !mhe_is_within(moved, variance, MHE_SETTLED_MOVE)) return 0;
+        const int is_settled = e->state.window.linear_in_a_row >= MHE_MOST_LINEAR_IN_A_ROW;
+        if (!is_settled || !mhe_is_within(moved, variance, MHE_SETTLED_MOVE)) return 0;
     }
     mhe_real *end = mhe_stage_at(e, j + 1)->origin;
     mhe_multiply(moved, &stage->transition, moved);
