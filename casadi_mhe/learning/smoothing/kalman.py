@@ -76,6 +76,17 @@ class Kalman:
         return self._looped([self._mean, self._root], points, [mean, ca.vec(root)], point, [*innovations, mean])
 
     @cached_property
+    def straightening(self) -> Looped:
+        """A filter that gives the lines of core/dynamics/saturation.py. Its points are where to linearise, as above."""
+        points = _symbols(self._size, self._size)
+        dynamics_at, outputs_at = points
+        mean, root, _ = self._predict(dynamics_at)
+        lines = self._model.lines(mean, root)
+        mean, root = _update(mean, root, *self._model.equality_rows(outputs_at, mean))
+        mean, root, _ = self._take_readings(mean, root, outputs_at, None, lines)
+        return self._looped([self._mean, self._root], points, [mean, ca.vec(root)], outputs_at, [lines])
+
+    @cached_property
     def simulation(self) -> Looped:
         """The model alone, with the same results as `filter`. It takes no points."""
         model = self._model
@@ -182,13 +193,13 @@ class Kalman:
         return end + ca.mtimes(transition, self._mean - point), root, rest
 
     def _take_readings(
-        self, mean: ca.MX, root: ca.MX, point: ca.MX, weights: ca.MX | None
+        self, mean: ca.MX, root: ca.MX, point: ca.MX, weights: ca.MX | None, lines: ca.MX | None = None
     ) -> tuple[ca.MX, ca.MX, Innovations]:
         """One by one, linearised at the point. With no `weights`, Huber's loss sets them from the innovations."""
         model = self._model
         size = self._size
         loss = self.plan.settings.loss
-        outputs, gradients = model.linearised_outputs(point)
+        outputs, gradients = model.linearised_outputs(point, lines)
         predicted = outputs + ca.mtimes(gradients, mean[:size] - point)
         predicted_std = ca.sqrt(ca.sum2(ca.mtimes(gradients, root[:size, :]) ** 2) + model.sensor_std**2)
         residuals = model.residuals(predicted)

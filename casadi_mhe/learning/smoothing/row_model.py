@@ -118,10 +118,22 @@ class RowModel:
     def outputs(self, point: ca.MX) -> ca.MX:
         return self._plan.functions.outputs(point, self._signal_at(point), self._known)
 
-    def linearised_outputs(self, point: ca.MX) -> tuple[ca.MX, ca.MX]:
-        """The outputs, and their gradients as rows."""
-        outputs, gradients = self._plan.functions.channels_kernel(point, self._signal_at(point), self._known, 1, 1)
+    def linearised_outputs(self, point: ca.MX, lines: ca.MX | None = None) -> tuple[ca.MX, ca.MX]:
+        """The outputs, and their gradients as rows. `lines` stand in for the row's own."""
+        signal = self._signal_at(point)
+        if lines is not None:
+            signal[self._plan.signals.parts["lines"], 0] = lines
+        outputs, gradients = self._plan.functions.channels_kernel(point, signal, self._known, 1, 1)
         return outputs, gradients.T
+
+    def lines(self, mean: ca.MX, root: ca.MX) -> ca.MX:
+        """For the outputs that are flat within this prediction: see core/dynamics/saturation.py."""
+        plan = self._plan
+        values = self.shared[: plan.slots.size, 0]
+        values[plan.slots.parts["measurement_std"], 0] = self.sensor_std
+        y = ca.if_else(self._part["present"], self._part["y"], np.nan)
+        lines, _ = plan.functions.lines(mean, root, 1, self._signal_at(mean), values, y)
+        return lines
 
     @cached_property
     def sensor_std(self) -> ca.MX:

@@ -58,6 +58,7 @@ def smoothed(
     whitened = np.empty((len(log), plan.sizes.outputs))
     with np.errstate(all="ignore"):
         smoother = Smoother(kalman, grid, filtered, plan)
+        smoother.straighten()
         has_converged = smoother.solve(progress)
         for part in smoother.parts(bounded=False):  # as in the estimator, the error bars ignore the bounds
             is_sample = grid.ends[grid.sample[part.rows]] == np.arange(part.rows.start, part.rows.stop)

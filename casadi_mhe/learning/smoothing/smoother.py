@@ -54,6 +54,18 @@ class Smoother:
         self._prior_mean = plan.values.clip(plan.prior.at_first_readings(plan.prior.guess, grid.log.y))
         self._check(may_give_up=False)
 
+    def straighten(self) -> None:
+        """Replace each output by a line where it is flat, as the estimator does. This changes the grid."""
+        plan = self._plan
+        grid = self._grid
+        if not plan.signals.saturation.outputs:
+            return
+        estimates = self._first_estimates
+        points = np.hstack([np.vstack([estimates[:1], estimates[:-1]]), estimates])
+        lines = self._kalman.straightening(self._kalman.start(self._prior_mean), grid.rows, points, self._shared)
+        grid.rows[:, grid.parts["signal"]][:, plan.signals.parts["lines"]] = lines
+        self._check(may_give_up=False)
+
     def solve(self, progress: Callable[[], object] = lambda: None) -> bool:
         """Returns whether it converged."""
         length = 1.0

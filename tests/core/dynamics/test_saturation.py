@@ -10,7 +10,7 @@ from trials import awkward
 from trials.plant import Plant
 from twins import PAIR, assert_agree
 
-from casadi_mhe import Estimator, GaussNewton
+from casadi_mhe import Estimator, GaussNewton, smooth
 
 CLIPPED = awkward.saturating_gauge(is_sharp=True)
 
@@ -71,3 +71,14 @@ def test_the_engines_and_the_export_agree(needs, tmp_path, name):
     native = replace(problem, settings=replace(problem.settings, solver=GaussNewton()))
     estimates, _, _ = replay(build(native, tmp_path, precision="single"), log)
     assert (np.abs(estimates - second.x) < 0.02 * second.std).all()
+
+
+@pytest.mark.long
+def test_smooth_holds_the_truth_beyond_the_clip(compiler):
+    logs = [Plant(CLIPPED).log(seed) for seed in range(8)]
+    runs = [smooth(CLIPPED, log) for log in logs]
+    errors = np.array(
+        [abs(h["level"] - log.truth["level"]) / h.std_of("level") for h, log in zip(runs, logs, strict=True)]
+    )
+    assert (errors < 1.96).mean() > 0.88
+    assert (errors > 5).mean() < 0.005
