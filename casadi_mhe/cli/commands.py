@@ -55,7 +55,7 @@ def run(options: Namespace) -> int:
     if options.smooth and len(history) == len(log):
         try:
             with progress_bar(None, "passes") as bar:
-                history = smoothed(problem, log, *essentials(history), bar.update)
+                history = smoothed(problem, log, essentials(history), bar.update)
         except KeyboardInterrupt:
             report.write_results(options.out, history, report.summarise(estimator, history, log, options.settle))
             print(f"Interrupted while smoothing. The estimates in {options.out} are not smoothed.", file=sys.stderr)

@@ -386,11 +386,11 @@ ON_BOUND_MOBILITY = 1e-3  # no unit
 
 # ---- Noisy inputs: core/dynamics/instruments ----
 
-# An input has changed when a reading, or their EWMA, is this far from their mean.
+# An input has changed when a reading, or their EWMA, is this far from their mean. So has a state, by its estimate.
 # Why: each false alarm passes for a little excitation, and this leaves one in a million samples.
 INPUT_CHANGE = 5  # stds of that difference
 
-# The time constant of that EWMA.
+# The time constant of that EWMA. A state is at rest once it has stayed for so long.
 # Why: it then sees a drift of about one std of the input's noise.
 RECENT_INPUTS = 8  # samples
 

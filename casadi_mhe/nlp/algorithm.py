@@ -83,8 +83,9 @@ class Algorithm:
         readings = [reading if abs(reading) < tuning.OVERLOAD else math.nan for reading in y]
         self.smoother.retire_if_due(current.has_covariance)
         guess_from_readings(current, self.plan.prior, readings)
-        estimate = current.belief.mean if current.has_started else self.plan.prior.guess
-        filters_are_finite = self.history.record(t, u, readings, std, estimate)
+        filters_are_finite = self.history.record(t, u, readings, std)
+        if self.plan.signals.instruments.gains:
+            self._set_instruments()
 
         # Predict it, test its readings against the prediction, and estimate.
         status = self.predictor.predict_estimate(current)
@@ -197,6 +198,12 @@ class Algorithm:
             self.monitor.innovations.start_shadowing(solved)
         self.monitor.second_order.after_solve()
         self._failures.after_solve(solution.misfit)
+
+    def _set_instruments(self) -> None:
+        current = self.current
+        estimate = current.belief.mean if current.has_started else self.plan.prior.guess
+        has_variance = current.has_started and current.has_covariance
+        self.history.set_instruments(estimate, current.belief.std**2 if has_variance else np.zeros(len(estimate)))
 
     def _monitor_outcome(self, status: Status, has_solved: bool) -> None:
         sample = self.history.samples[-1]

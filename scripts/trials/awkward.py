@@ -125,6 +125,30 @@ def heater(power: float, swing: float = 0.0) -> Problem:
     return Problem(model, settings, scenario=scenario)
 
 
+def thermometer(step: float) -> Problem:
+    """It follows a bath whose temperature is read with noise. Only steps of that say anything of its time constant."""
+    model = Model(
+        states=["tip"],
+        inputs=["bath"],
+        parameters={"tau": 5.0},
+        dynamics=lambda x, u, p: {"tip": (u.bath - x.tip) / p.tau},
+        outputs=lambda x, u, p: {"tip": x.tip},
+    )
+    settings = Settings(
+        dt=1.0,
+        horizon=10,
+        estimate=["tau"],
+        guess={"tip": 0.0},
+        prior_std={"tip": 0.1, "tau": 1.0},
+        input_std={"bath": 0.1},
+        process_std={"tip": 0.02},
+        measurement_std=0.05,
+    )
+    inputs = {"bath": lambda t: step * (t % 400 >= 200)}
+    scenario = Scenario(duration=1000, initial={"tip": 0.0}, parameters={"tau": 4.5}, inputs=inputs)
+    return Problem(model, settings, scenario=scenario)
+
+
 def noise_driven(stiffness: float, sensor_std: float) -> Problem:
     """A linear mass that only noise moves."""
     model = Model(

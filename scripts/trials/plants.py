@@ -237,6 +237,8 @@ PLANTS: dict[str, Callable[[], Plant]] = {
     "cell, weak swing": lambda: Plant(awkward.cell(0.5, swing=0.1)),
     "cell, strong swing": lambda: Plant(awkward.cell(0.5, swing=1.0)),
     "heater off": lambda: Plant(awkward.heater(0.0), draws_parameters=True),
+    "thermometer at rest": lambda: Plant(awkward.thermometer(step=0.0), draws_parameters=True),
+    "thermometer, steps": lambda: Plant(awkward.thermometer(step=1.0)),
     "heater, weak swing": lambda: Plant(awkward.heater(0.0, swing=0.2)),
     **{f"no prior, {name}": (lambda n=name: Plant(built_in("van_der_pol", n))) for name in PAPER},
     "long run, buckled beam": lambda: Plant(textbook.buckled_beam(LONG), most_seeds=20),

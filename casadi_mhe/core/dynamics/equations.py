@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import casadi as ca
 import numpy as np
 
 from ...definition.model import Model
 from .. import tuning
 from ..values import EQUAL, LOWER, UPPER, Side, Slots
-from .instruments import instrumented
+from .instruments import Instrumented, Instruments
 from .power_smoothing import SmoothedPowers
 
 
@@ -18,10 +16,10 @@ class Equations:
     """Each function takes (estimate, algebraic states, u, t, known), and `rates` also the step.
 
     The estimate here is the states and estimated parameters. `known` is as much of a sample's `Values` as they need.
-    If there are `gains`, u goes on with the instruments, p0 and whether any input is steady: see instruments.py.
+    If there are gains on noisy inputs, u is as `Instruments.extended` gives it.
     """
 
-    def __init__(self, model: Model, slots: Slots, is_implicit: bool, gains: Sequence[str] = ()) -> None:
+    def __init__(self, model: Model, slots: Slots, is_implicit: bool, instruments: Instruments) -> None:
         values = {name: ca.SX.sym(name, part.stop - part.start) for name, part in slots.parts.items()}
         x = ca.SX.sym("x", slots.n_states)
         estimated = ca.SX.sym("p", len(slots.estimates) - slots.n_states)
@@ -77,24 +75,18 @@ class Equations:
             rates = dynamics.as_dynamics(x, reach, inside)
         resolution = (tuning.ROOT_RESOLUTION if slots.has_sensor_noise else 0.0) * values["measurement_std"]
 
-        w = ca.SX.sym("w", u.numel())
-        p0 = ca.SX.sym("p0", len(gains))
-        any_is_steady = ca.SX.sym("any_is_steady")
+        results = [rates, outputs.as_outputs(resolution, inside), residuals.within(sharp, inside)]
+        if instruments.gains:
+            gains = ca.vertcat(*(symbols[name] for name in instruments.gains))
+            instrumented = Instrumented(instruments.states, x, u, gains)
+            results = list(map(instrumented, results))
+            u = instrumented.extended
+        rates, y, residual = results
 
-        def with_instruments(value: ca.SX) -> ca.SX:
-            if not gains:
-                return value
-            own = ca.vertcat(*(symbols[name] for name in gains))
-
-            def at(inputs: ca.SX, parameters: ca.SX) -> ca.SX:
-                return ca.substitute(value, ca.vertcat(u, own), ca.vertcat(inputs, parameters))
-
-            return instrumented(at, u, w, own, ca.if_else(any_is_steady, p0, own))
-
-        arguments = [estimate, a, ca.vertcat(u, w, p0, any_is_steady) if gains else u, t, self.known]
-        self.rates = ca.Function("rates", [*arguments, step], [with_instruments(rates)])
-        self.outputs = ca.Function("y", arguments, [with_instruments(outputs.as_outputs(resolution, inside))])
-        self.residuals = ca.Function("residuals", arguments, [with_instruments(residuals.within(sharp, inside))])
+        arguments = [estimate, a, u, t, self.known]
+        self.rates = ca.Function("rates", [*arguments, step], [rates])
+        self.outputs = ca.Function("y", arguments, [y])
+        self.residuals = ca.Function("residuals", arguments, [residual])
         self.derived = ca.Function("derived", arguments, [derived.within(sharp, inside)])
         self.values = ca.vertcat(*values.values())
 

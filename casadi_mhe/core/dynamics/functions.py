@@ -72,7 +72,7 @@ class ModelFunctions:
             self.filtered += [FilteredChannel(item, model.output_names.index(name)) for name in outputs]
         self.filter_start = np.array([value for channel in self.filtered for value in channel.filter._start()])
 
-        self._equations = Equations(model, slots, is_implicit, signals.instruments.gains)
+        self._equations = Equations(model, slots, is_implicit, signals.instruments)
         self._known = self._equations.known
         self.under_root = self._equations.under_root
         self.n_known = self._known.numel()
@@ -200,15 +200,17 @@ class ModelFunctions:
 
     @cached_property
     def instruments(self) -> ca.Function:
-        """(signal before, signal, estimate) -> the signal's part for instruments.py. A known gain gets no p0."""
+        """(signal before, signal, estimate, variances) -> the part for instruments.py. A known gain gets no p0."""
         signals = self.signals
         inputs = signals.instruments.inputs
         before = ca.SX.sym("before", signals.width)
         std = signals.part(self._signal, "std")[list(map(signals.noisy.index, inputs))]
         estimates = dict(zip(self.slots.estimates, self._named.elements(), strict=True))
         gains = ca.vertcat(*(estimates.get(name, 0) for name in signals.instruments.gains))
-        part = signals.instruments.following(signals.part(before, "instruments"), self._signal[inputs], std, gains)
-        return _function("instruments", [before, self._signal, self._estimate], [part])
+        variance = ca.SX.sym("variance", self._estimate.numel())
+        part_before = signals.part(before, "instruments")
+        part = signals.instruments.following(part_before, self._signal[inputs], std, self._x, variance, gains)
+        return _function("instruments", [before, self._signal, self._estimate, variance], [part])
 
     @cached_property
     def lines(self) -> ca.Function:

@@ -121,7 +121,7 @@ class Signals:
             u = coming
         elif self.hold == "linear":
             u = u + elapsed / duration * (coming - u)
-            if self.instruments.gains:  # p0 is that of a steady end
+            if self.instruments.gains:  # what follows the instruments of u is that of a steady end
                 tail = slice(2 * self.parts["u"].stop, None)
                 u[tail] = ca.if_else(coming[-1], coming[tail], self.at_sample(drive, noise)[0][tail])
         return u, t + elapsed
@@ -145,9 +145,7 @@ class Signals:
             u[index] += error
         if not self.instruments.gains:
             return u
-        part = self.part(signal, "instruments")
-        instruments, any_is_steady = self.instruments.extended(u, part)
-        return ca.vertcat(u, instruments, part[self.instruments.trends_width :], any_is_steady)
+        return self.instruments.extended(u, self.part(signal, "instruments"))
 
 
 def wrapped(difference: Any, periods: Any) -> Any:

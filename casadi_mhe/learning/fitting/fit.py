@@ -178,8 +178,10 @@ class Fitting:
         values = unknowns.values(search.point)
         likelihood.values_before = values
         self._simulated.values_before = values
-        for grid in self._grids:
-            grid.set_signals(Values(unknowns.plan.slots, values))
+        size = unknowns.plan.sizes.estimates
+        for grid, results in zip(self._grids, likelihood.results(search.point), strict=True):
+            std, x = np.hsplit(results[grid.ends, -2 * size :], 2)
+            grid.set_signals(Values(unknowns.plan.slots, values), x, std)
         quiet[noisy] -= 20
         with_noise, without = (
             likelihood.derivatives(point, chosen).of_log_std.sum(axis=0) for point in (search.point, quiet)

@@ -60,7 +60,7 @@ class Kalman:
 
     @cached_property
     def filter(self) -> Looped:
-        """The extended Kalman filter. It gives the innovations, and then the estimate.
+        """The extended Kalman filter. It gives the innovations, the std of the estimate, and then the estimate.
 
         Its points are a flag and, if that is set, where to linearise the dynamics and the outputs in place of its own.
         """
@@ -73,7 +73,8 @@ class Kalman:
         mean, root = _update(mean, root, *model.equality_rows(point, mean))
         mean, root, innovations = self._take_readings(mean, root, point, None)
         mean = ca.if_else(is_given, mean, model.confine(mean))
-        return self._looped([self._mean, self._root], points, [mean, ca.vec(root)], point, [*innovations, mean])
+        results = [*innovations, ca.sqrt(ca.sum2(root**2)), mean]
+        return self._looped([self._mean, self._root], points, [mean, ca.vec(root)], point, results)
 
     @cached_property
     def straightening(self) -> Looped:
@@ -88,7 +89,7 @@ class Kalman:
 
     @cached_property
     def simulation(self) -> Looped:
-        """The model alone, with the same results as `filter`. It takes no points."""
+        """The model alone, with the results of `filter` but for the std. It takes no points."""
         model = self._model
         end, _ = model.propagate(self._mean)
         mean = model.confine(end)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,15 +44,23 @@ def quietly(problem: Problem, log: Log, work: int) -> History:
         return run(quickest(problem, work), log)
 
 
-def filtered(estimator: Estimator, log: Log) -> tuple[np.ndarray, np.ndarray]:
-    """The estimates and the doubts' numbers, without keeping the rest."""
+class Filtered(NamedTuple):
+    """What `smooth` needs of an estimator's history."""
+
+    x: np.ndarray
+    std: np.ndarray
+    doubts: np.ndarray  # their numbers
+
+
+def filtered(estimator: Estimator, log: Log) -> Filtered:
+    """Without keeping the rest."""
     parts = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The usual step", Remark)
         for start in range(0, len(log), _CHUNK):
             parts.append(essentials(run(estimator, log[start : start + _CHUNK])))
-    return np.vstack([x for x, _ in parts]), np.concatenate([doubts for _, doubts in parts])
+    return Filtered(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def essentials(history: History) -> tuple[np.ndarray, np.ndarray]:
-    return history.x.copy(), history._rows[:, Column.DOUBT].astype(int)
+def essentials(history: History) -> Filtered:
+    return Filtered(history.x.copy(), history.std.copy(), history._rows[:, Column.DOUBT].astype(int))

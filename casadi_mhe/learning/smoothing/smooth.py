@@ -33,7 +33,7 @@ def smooth(problem: Problem, log: Log) -> History:
     plan = whole_log_plan(problem)
     log = checked(plan, log)
     Layout(plan).refuse_too_many(len(log), "smooth one part of the log at a time")
-    return smoothed(problem, log, *running.filtered(running.quickest(problem, len(log)), log))
+    return smoothed(problem, log, running.filtered(running.quickest(problem, len(log)), log))
 
 
 def whole_log_plan(problem: Problem) -> Plan:
@@ -42,7 +42,7 @@ def whole_log_plan(problem: Problem) -> Plan:
 
 
 def smoothed(
-    problem: Problem, log: Log, filtered: np.ndarray, doubts: np.ndarray, progress: Callable[[], object] = lambda: None
+    problem: Problem, log: Log, filtered: running.Filtered, progress: Callable[[], object] = lambda: None
 ) -> History:
     """From an estimator's estimates and doubts on the same log."""
     start = time.perf_counter()
@@ -50,6 +50,7 @@ def smoothed(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Remark)
         grid = TimeGrid(plan, checked(plan, log))
+        grid.set_signals(plan.values, filtered.x, filtered.std)
         layout = Layout(plan)
         kalman = Kalman(plan)
     size = plan.sizes.estimates
@@ -57,7 +58,7 @@ def smoothed(
     rows = np.full((len(log), layout.width), np.nan)
     whitened = np.empty((len(log), plan.sizes.outputs))
     with np.errstate(all="ignore"):
-        smoother = Smoother(kalman, grid, filtered, plan)
+        smoother = Smoother(kalman, grid, filtered.x, plan)
         smoother.straighten()
         has_converged = smoother.solve(progress)
         for part in smoother.parts(bounded=False):  # as in the estimator, the error bars ignore the bounds
@@ -73,7 +74,7 @@ def smoothed(
             rows[samples, layout.predicted_std] = found["predicted_std"]
             whitened[samples] = found["whitened"]
         whitened[np.isnan(grid.log.y)] = np.nan
-        _judge(plan, History(layout, rows), whitened, doubts, smoother.last_step[grid.ends])
+        _judge(plan, History(layout, rows), whitened, filtered.doubts, smoother.last_step[grid.ends])
     usable = Status.CONVERGED if has_converged else Status.ITERATION_LIMIT
     is_finite = np.isfinite(rows[:, layout.covariance]).all(axis=1) & np.isfinite(rows[:, layout.x]).all(axis=1)
     rows[:, Column.T] = grid.log.t

@@ -71,12 +71,12 @@ class TimeGrid:
         if log.std is not None:
             rows[self.ends, self.parts["std"]] = np.nan_to_num(log.std)
 
-    def set_signals(self, values: Values) -> None:
-        """The instruments depend on the inputs' noise."""
+    def set_signals(self, values: Values, x: np.ndarray | None = None, std: np.ndarray | None = None) -> None:
+        """The instruments depend on the inputs' noise, and on a filter's estimates x with their std at each sample."""
         plan = self._plan
         signals = plan.signals.table(self.log.u, self.log.t, values, self.log.y)
         if plan.signals.instruments.gains:
-            signals[:, plan.signals.parts["instruments"]] = _instruments(plan, signals)
+            signals[:, plan.signals.parts["instruments"]] = _instruments(plan, signals, x, std)
         sources = signals[np.maximum(self.sample - 1, 0)]
         drive = plan.signals.drive([sources], [signals[self.sample]], self._elapsed, self._intervals)
         self.rows[:, self.parts["drive"]] = np.column_stack(drive)
@@ -86,12 +86,20 @@ class TimeGrid:
         return len(self.rows)
 
 
-def _instruments(plan: Plan, signals: np.ndarray) -> np.ndarray:
+def _instruments(plan: Plan, signals: np.ndarray, x: np.ndarray | None, std: np.ndarray | None) -> np.ndarray:
     """That part of each sample's signal, but for the p0 of the gains, which the Kalman step fills in."""
     part = ca.SX.sym("part", plan.signals.instruments.width)
     signal = ca.SX.sym("signal", plan.signals.width)
     before = ca.SX.zeros(plan.signals.width)
     before[plan.signals.parts["instruments"]] = part
-    following = ca.Function("following", [part, signal], [plan.functions.instruments(before, signal, 0)])
-    (instruments,) = over_rows(following, signals, carried=np.zeros(part.numel()))
+    _, _, estimate, variance = plan.functions.instruments.sx_in()
+    result = plan.functions.instruments(before, signal, estimate, variance)
+    following = ca.Function("following", [part, signal, estimate, variance], [result])
+
+    estimates, variances = np.zeros((2, len(signals), plan.sizes.estimates))  # each before its sample
+    if x is not None and std is not None:
+        states = plan.sizes.states
+        estimates[1:, :states] = np.nan_to_num(x[:-1, :states])
+        variances[1:, :states] = np.nan_to_num(std[:-1, :states] ** 2)
+    (instruments,) = over_rows(following, signals, estimates, variances, carried=np.zeros(part.numel()))
     return instruments

@@ -82,10 +82,8 @@ class SampleHistory:
     def oldest(self) -> int:
         return self.newest + 1 - len(self.samples)
 
-    def record(
-        self, t: float, u: Sequence[float], y: list[float], std: Sequence[float] | None, estimate: np.ndarray
-    ) -> bool:
-        """`estimate` is that before this sample. Returns whether the filters stayed finite."""
+    def record(self, t: float, u: Sequence[float], y: list[float], std: Sequence[float] | None) -> bool:
+        """Returns whether the filters stayed finite."""
         dt = self._plan.settings.dt
         before = self.samples[-1] if self.samples else None
         interval = t - before.t if before else dt
@@ -96,12 +94,17 @@ class SampleHistory:
         pieces = count_pieces(interval, dt)
         values = self.next_values.with_std(std)
         signal = self._plan.signals.of(u, t, y, values, before.signal if before else None)
-        if self._instruments:
-            (instruments,) = self._instruments(before.signal if before else signal, signal, estimate)
-            signal = self._plan.signals.replaced(signal, "instruments", instruments.tolist())
         self.samples.append(Sample.of(t, interval, pieces, signal, y, values))
         self.newest += 1
         return self._advance_filters(self.samples[-1])
+
+    def set_instruments(self, estimate: np.ndarray, variance: np.ndarray) -> None:
+        """Of the sample just recorded, from the estimate before it."""
+        assert self._instruments is not None
+        sample = self.samples[-1]
+        before = self.samples[-2] if len(self.samples) > 1 else sample
+        (instruments,) = self._instruments(before.signal, sample.signal, estimate, variance)
+        sample.signal = self._plan.signals.replaced(sample.signal, "instruments", instruments.tolist())
 
     def amend(self, number: int, y: Sequence[float]) -> bool:
         """Give a sample those readings of y that are not NaN. Returns whether the filters stayed finite."""

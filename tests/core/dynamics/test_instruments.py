@@ -61,6 +61,19 @@ def test_a_weak_swing_teaches_fit_the_true_gain(compiler, case):
 
 
 @pytest.mark.long
+def test_a_time_constant_keeps_its_prior_while_the_plant_rests(compiler):
+    problem = awkward.thermometer(step=0.0)
+    log = Plant(problem).log(0)
+    runs = [Estimator(problem.model, replace(problem.settings, solver=s)).run(log.y, log.u) for s in PAIR]
+    assert_agree(*runs)
+    result = fit(problem, log, noise=False)
+    found = [(history[-1]["tau"], history[-1].std_of("tau")) for history in (*runs, smooth(problem, log))]
+    for tau, std in [*found, (result.parameters["tau"], result.parameter_std["tau"])]:
+        assert tau == pytest.approx(5, abs=0.4)
+        assert std == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.long
 def test_the_engines_and_the_export_agree(needs, tmp_path):
     needs("make", "cc")
     problem = awkward.cell(0.5, swing=0.3)

@@ -64,7 +64,7 @@ int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real *y, con
         if (std && mhe_is_std(std[i])) sample->values[MHE_AT_STD + i] = std[i];
     }
     mhe_signal_fill(sample, before);
-    mhe_signal_set_instruments(sample, before, s->current.has_started ? s->current.belief.mean : s->settings.guess);
+    mhe_signal_set_instruments(s, sample, before);
     return mhe_advance_filters(s, sample);
 }
 

@@ -34,7 +34,8 @@ void mhe_model_filter_flow(const mhe_real *z, const mhe_real *signal, const mhe_
                            const mhe_real *interval, mhe_real *filter, mhe_real *jacobian);
 
 /* The parts of a signal that need the estimate: see core/dynamics/instruments.py and saturation.py. */
-void mhe_model_instruments(const mhe_real *before, const mhe_real *signal, const mhe_real *z, mhe_real *instruments);
+void mhe_model_instruments(const mhe_real *before, const mhe_real *signal, const mhe_real *z,
+                           const mhe_real *variance, mhe_real *instruments);
 void mhe_model_lines(const mhe_real *z, const mhe_real *u, const mhe_real *d, const mhe_real *signal,
                      const mhe_real *values, const mhe_real *y, mhe_real *lines, mhe_real *least_variance);
 

@@ -40,13 +40,16 @@ void mhe_signal_fill(mhe_sample *sample, const mhe_sample *before) {
     for (int i = MHE_AT_INSTRUMENTS; i < MHE_N_SIGNALS; ++i) signal[i] = 0;
 }
 
-void mhe_signal_set_instruments(mhe_sample *sample, const mhe_sample *before, const mhe_real *estimate) {
+void mhe_signal_set_instruments(const mhe_state *s, mhe_sample *sample, const mhe_sample *before) {
 #if MHE_N_INSTRUMENTS
-    mhe_real instruments[MHE_N_INSTRUMENTS];
-    mhe_model_instruments(before ? before->signal : sample->signal, sample->signal, estimate, instruments);
+    const mhe_current_estimate *current = &s->current;
+    const mhe_real *estimate = current->has_started ? current->belief.mean : s->settings.guess;
+    mhe_real variance[MHE_NZ] = {0}, instruments[MHE_N_INSTRUMENTS];
+    if (current->has_started && current->has_covariance) mhe_ud_variances(&current->belief.covariance, variance);
+    mhe_model_instruments(before ? before->signal : sample->signal, sample->signal, estimate, variance, instruments);
     memcpy(sample->signal + MHE_AT_INSTRUMENTS, instruments, sizeof instruments);
 #endif
-    (void)sample, (void)before, (void)estimate;
+    (void)s, (void)sample, (void)before;
 }
 
 void mhe_signal_set_lines(mhe_sample *sample, const mhe_belief *prediction) {

@@ -93,8 +93,8 @@ MHE_PRIVATE const mhe_real *mhe_drive_at(mhe_drive *drive, const mhe_sample *fro
                                          mhe_real elapsed);
 /* Fill in all but the inputs, from the sample's time, readings and values. `before` is NULL for the first. */
 MHE_PRIVATE void mhe_signal_fill(mhe_sample *sample, const mhe_sample *before);
-/* The instruments of the noisy inputs, given the estimate before this sample. */
-MHE_PRIVATE void mhe_signal_set_instruments(mhe_sample *sample, const mhe_sample *before, const mhe_real *estimate);
+/* The instruments of the noisy inputs, from the current estimate, which is that before this sample. */
+MHE_PRIVATE void mhe_signal_set_instruments(const mhe_state *s, mhe_sample *sample, const mhe_sample *before);
 /* Replace each output that is flat by a line, and widen the variance of its prediction. */
 MHE_PRIVATE void mhe_signal_set_lines(mhe_sample *sample, const mhe_belief *prediction);
 /* Each output is itself again. */
