@@ -4,7 +4,7 @@ A parameter that multiplies a noisy input is learnt from how the input varies. W
 varies is its noise, and the fit would conclude that the parameter is near zero. So the slope by such a gain p is then
 taken at an instrument w, which has none of this sample's noise:
 
-    f(x, u, p)  becomes  f(x, w, p) + f(x, u, p0) - f(x, w, p0),    where p0 is the estimate before this sample.
+    f(x, u, p)  becomes  f(x, u, p0) + f(x, w, p) - f(x, w, p0),    where p0 is the estimate before this sample.
 
 At p = p0 that is the model itself. The instrument is the mean of the readings since the input last changed, or zero if
 that mean is not clear of their noise. A change shows as a jump, or as a drift of an EWMA (Roberts 1959) from the mean.
@@ -118,10 +118,9 @@ class Instrumented:
 
     def __init__(self, states: Sequence[int], x: ca.SX, u: ca.SX, gains: ca.SX) -> None:
         self._own = ca.vertcat(x, u, gains)
-        w, rests, rest_means, p0, any_is_steady = parts = blocks.parts(
-            u.numel(), len(states), len(states), gains.numel(), 1
-        )
+        parts = blocks.parts(u.numel(), len(states), len(states), gains.numel(), 1)
         self.extended = ca.vertcat(u, *parts)
+        w, rests, rest_means, p0, any_is_steady = parts
         of_states = ca.SX(x)
         for place, index in enumerate(states):
             of_states[index] = ca.if_else(rests[place], rest_means[place], x[index])
@@ -130,7 +129,7 @@ class Instrumented:
 
     def __call__(self, value: ca.SX) -> ca.SX:
         at_instruments, before, before_at_instruments = (ca.substitute(value, self._own, at) for at in self._points)
-        return at_instruments + (before - before_at_instruments)
+        return before + (at_instruments - before_at_instruments)
 
 
 def _groups(entries: ca.SX, size: int) -> list[ca.SX]:
@@ -148,7 +147,9 @@ def _next_trend(before: Trend, u: ca.SX, std: ca.SX) -> Trend:
     readings = ca.fmax(before.readings, 1)
     std_of_mean = std / ca.sqrt(readings)
     in_recent = 2 * tuning.RECENT_INPUTS - 1  # so many readings have a mean with the EWMA's variance
-    has_jumped = ca.fabs(u - before.mean) > tuning.INPUT_CHANGE * ca.hypot(std, std_of_mean)
+    largest_move = tuning.INPUT_CHANGE * ca.hypot(std, std_of_mean)
+    largest_first = tuning.FAR_INNOVATION * std  # the first reading gets zero, unless it is clear of that
+    has_jumped = ca.fabs(u - before.mean) > ca.if_else(before.readings > 0, largest_move, largest_first)
     has_drifted = ca.fabs(before.recent - before.mean) > tuning.INPUT_CHANGE * std / in_recent**0.5
 
     mean = ca.if_else(has_drifted, before.recent, before.mean)

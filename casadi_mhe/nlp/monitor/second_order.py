@@ -11,7 +11,7 @@ The arrival cost corrects for b. These rules, which are our own, are for where t
 - A gap in the time stamps is crossed in the same way, piece by piece. If the model curves there, a new window opens
   after it, just as rows of NaN would have pushed the old nodes out.
 - A window that is still growing, or that has no prior, has no arrival cost to correct it. There a bias above one std
-  raises NONLINEAR. The case is a pendulum from a wide prior.
+  raises NONLINEAR, which in a growing window holds for SETTLING_GROWTH. The case is a pendulum from a wide prior.
 """
 
 from __future__ import annotations

@@ -74,6 +74,14 @@ def test_a_time_constant_keeps_its_prior_while_the_plant_rests(compiler):
 
 
 @pytest.mark.long
+def test_the_model_may_be_undefined_at_an_instrument_of_zero(solver):
+    problem = awkward.heater(0.4)
+    model = replace(problem.model, dynamics=lambda x, u, p: {"rise": p.gain * np.log(u.power) - 0.2 * x.rise})
+    history = Estimator(model, replace(problem.settings, solver=solver())).run([0.0, -1.7, -3.0], [0.4] * 3)
+    assert history.usable.all()
+
+
+@pytest.mark.long
 def test_the_engines_and_the_export_agree(needs, tmp_path):
     needs("make", "cc")
     problem = awkward.cell(0.5, swing=0.3)
