@@ -5,10 +5,12 @@ from .core.doubt import Doubt
 from .core.results import Estimate, History
 from .core.status import CovarianceKind, Status
 from .definition.adaptive import AdaptiveSampling
+from .definition.covariance import Covariance
 from .definition.filters import DirtyDerivative, Filter, LossyIntegrator
 from .definition.model import Model
 from .definition.radau import Radau
 from .definition.robust import Huber, Multistart
+from .definition.sensor import GaussMarkov, Sensor
 from .definition.settings import Settings
 from .definition.solvers import Fatrop, GaussNewton, Ipopt, Sqp
 from .definition.vectors import Vector
@@ -27,6 +29,7 @@ from .version import __version__ as __version__
 __all__ = [
     "AdaptiveSampling",
     "CompilerError",
+    "Covariance",
     "CovarianceKind",
     "DirtyDerivative",
     "Doubt",
@@ -34,6 +37,7 @@ __all__ = [
     "Estimator",
     "Fatrop",
     "Filter",
+    "GaussMarkov",
     "GaussNewton",
     "History",
     "Huber",
@@ -47,6 +51,7 @@ __all__ = [
     "Problem",
     "Radau",
     "Scenario",
+    "Sensor",
     "Settings",
     "Sqp",
     "Status",

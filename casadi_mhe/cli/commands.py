@@ -21,8 +21,8 @@ from ..learning.smoothing.running import essentials
 from ..learning.smoothing.smooth import smoothed
 from ..reporting import canvas, plots, report
 from ..reporting.tables import format_table
-from ..study import overrides
-from ..study.problem import DEFAULT_VARIANT, Problem, built_in_files, load_problem
+from ..study import overrides, seen
+from ..study.problem import DEFAULT_VARIANT, Problem, before_seeing, built_in_files, load_problem
 from ..study.recording import Log
 from ..study.simulation import simulate_for
 from ..support.errors import InputError, Interrupted, Remark
@@ -42,6 +42,9 @@ def run(options: Namespace) -> int:
     problem = configured(original, options, options.solver)
     prepare_output(options, (*report.FILES, *plots.FILES), [options.data])
     log = log_of(problem, options, options.data) or simulate_for(original, problem.settings, options.seed)
+    if (unseen := before_seeing(problem, [log])).settings is not problem.settings:
+        print(seen.NOTE)
+        problem = unseen
     estimator = Estimator(problem.model, problem.settings)
     try:
         with progress_bar(len(log), "samples") as bar, warnings.catch_warnings():
@@ -55,7 +58,7 @@ def run(options: Namespace) -> int:
     if options.smooth and len(history) == len(log):
         try:
             with progress_bar(None, "passes") as bar:
-                history = smoothed(problem, log, essentials(history), bar.update)
+                history = smoothed(problem, log, essentials(history, log), bar.update)
         except KeyboardInterrupt:
             report.write_results(options.out, history, report.summarise(estimator, history, log, options.settle))
             print(f"Interrupted while smoothing. The estimates in {options.out} are not smoothed.", file=sys.stderr)
@@ -85,7 +88,17 @@ def fit(options: Namespace) -> int:
     try:
         with progress_bar(None, "passes") as bar:
             result = learning.fit(
-                problem, logs, noise=not options.keep_noise, method=options.method, progress=bar.update
+                problem,
+                logs,
+                noise=not options.keep_noise,
+                method=options.method,
+                progress=bar.update,
+                hold=options.hold,
+                tie=options.tie,
+                per_log=options.per_log,
+                reference={name: overrides.parse_value(std) for name, std in options.reference},
+                biases=not options.no_biases,
+                margin=not options.no_margin,
             )
     except Interrupted as stop:
         result = stop.partial
@@ -117,6 +130,7 @@ def compare(options: Namespace) -> int:
     settings = overrides.apply(problem.model, problem.settings, fixed)
     prepare_output(options, outcome.FILES, [options.data])
     log = log_of(dataclasses.replace(problem, settings=settings), options, options.data)
+    problem = before_seeing(problem, [log] if log else [])
     grid = {**{key: [value] for key, value in fixed.items()}, **grid}
     executor = dask_executor(options.scheduler) if options.scheduler else contextlib.nullcontext()
     code = 0

@@ -97,6 +97,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--validate", type=Path, metavar="LOG", help="another log, on which to measure the errors")
     fit.add_argument("--method", choices=METHODS, default=METHODS[0], help="simulation fits the open-loop response")
     fit.add_argument("--keep-noise", action="store_true", help="fit only the parameters")
+    _add_fit_flags(fit)
     _add_grid_flags(add("compare", commands.compare, "run a grid of settings and set the results side by side"))
     export = add("export", commands.export, "write the estimator as plain C")
     export.add_argument("--out", type=Path, required=True, metavar="DIR")
@@ -137,6 +138,22 @@ def _add_log_flags(group: Any, several: bool) -> None:
     group.add_argument("--sheet", metavar="NAME", help="of an xlsx file")
     for name, choices in CHOICES.items():
         group.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=_LOG_HELP[name])
+
+
+def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
+    lists = {
+        "--hold": ("KEY", "noise levels that keep their given values, as in process_std.soc"),
+        "--tie": ("KEY", "levels that are fitted by one factor, such as a vector's"),
+        "--per-log": ("NAME", "parameters that differ from log to log"),
+    }
+    for flag, (metavar, summary) in lists.items():
+        parser.add_argument(flag, nargs="+", action="extend", default=[], metavar=metavar, help=summary)
+    parser.add_argument(
+        "--reference", action="append", default=[], type=_pair, metavar="NAME=STD",
+        help="take the logs' truth column of that name as readings, in the fit alone",
+    )  # fmt: skip
+    parser.add_argument("--no-biases", action="store_true", help="add no bias to a sensor whose errors are correlated")
+    parser.add_argument("--no-margin", action="store_true", help="do not widen the levels where the noise has bursts")
 
 
 def _add_grid_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,7 @@
 """An extended Kalman filter on the same model and noise: the baseline of a comparison.
 
-It takes every sample, and ignores the window, filters and loss. Of the bounds it keeps only equalities, by moving its
-estimate onto them, as such a filter normalises a quaternion.
+It takes every sample, and ignores the window, filters, loss and gates. Of the bounds it keeps only equalities, by
+moving its estimate onto them, as such a filter normalises a quaternion.
 """
 
 from __future__ import annotations
@@ -29,13 +29,15 @@ class ExtendedKalmanFilter:
 
     def __init__(self, model: Model, settings: Settings) -> None:
         start = time.perf_counter()
-        self._plan = plan = Plan(model, replace(settings, filters=()))
+        sensors = {name: replace(item, gate=None) for name, item in Plan(model, settings).settings.sensors.items()}
+        self._plan = plan = Plan(model, replace(settings, filters=(), sensors=sensors))
         if not plan.noise.is_stated:
             raise InputError("the extended Kalman filter needs measurement_std")
         functions = plan.functions
         self._flow = Buffered(functions.flow_kernel)
         self._sense = Buffered(functions.channels_kernel)
         self._derived = Buffered(functions.derived_kernel)
+        self._equivalent = Buffered(functions.readings) if plan.signals.interprets else None
         self._correction = (
             Buffered(functions.constraints.correcting(plan.sizes.equalities)) if plan.sizes.equalities else None
         )
@@ -48,12 +50,13 @@ class ExtendedKalmanFilter:
         layout = Layout(self._plan)
         y = np.where(np.abs(y) < OVERLOAD, y, np.nan)
         mean = plan.prior.at_first_readings(plan.prior.guess, y)
-        covariance = np.diag((plan.prior.std if plan.prior.is_given else np.where(mean == 0, 1, mean)) ** 2)
+        root = plan.prior.root if plan.prior.is_given else np.diag(np.where(mean == 0, 1, mean))
+        covariance = root @ root.T
         std = np.broadcast_to(
             plan.noise.output_std if std is None else np.where(std > 0, std, plan.noise.output_std), y.shape
         )
         rows = np.zeros((len(t), layout.width))
-        named = plan.sizes.named
+        reported = plan.slots.reported
         signals = plan.signals.table(u, t, plan.values, y)
         intervals = intervals_of(t, plan.settings.dt, plan.model.discrete)
         starts = plan.signals.parts["starts"]
@@ -66,8 +69,8 @@ class ExtendedKalmanFilter:
                 mean, covariance, row[layout.predicted] = self._update(mean, covariance, signal, y[index], std[index])
                 if self._correction:
                     mean = mean + self._correction(mean, signal, plan.known)[0]
-                row[layout.x] = mean[:named]
-                row[layout.covariance] = covariance[:named, :named].ravel()
+                row[layout.x] = mean[reported]
+                row[layout.covariance] = covariance[np.ix_(reported, reported)].ravel()
                 if plan.sizes.derived:
                     row[layout.derived], gradients = self._derived(mean, signal, plan.known)
                     gradients = gradients.reshape(plan.sizes.derived, -1)
@@ -93,13 +96,15 @@ class ExtendedKalmanFilter:
         transition = np.eye(len(mean))
         step = interval / (pieces * settings.substeps)
         for piece in range(pieces):
+            drive = plan.signals.drive(signals[0], signals[1], piece * interval / pieces, interval)
+            noise = plan.noise_root(mean, drive, interval / pieces)
             for done in range(piece * settings.substeps, (piece + 1) * settings.substeps):
                 drive = plan.signals.drive(signals[0], signals[1], done * step, interval)
                 following, jacobian = self._flow(mean, drive, plan.known, step)
                 mean[:states] = following
                 transition[:states] = jacobian.reshape(-1, states).T
                 covariance = transition @ covariance @ transition.T
-            covariance.flat[:: len(mean) + 1] += plan.noise.process_std**2 * interval / (pieces * settings.dt)
+            covariance = covariance + noise @ noise.T
         if fresh := len(plan.signals.noisy):
             mean = self._renewal @ mean
             covariance = self._renewal @ covariance @ self._renewal.T
@@ -110,8 +115,12 @@ class ExtendedKalmanFilter:
         self, mean: np.ndarray, covariance: np.ndarray, u: np.ndarray, y: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         predicted, gradients = self._sense(mean, u, self._plan.known, 1.0, 1.0)
+        rows = gradients.reshape(len(y), -1)
+        if self._equivalent:
+            variance = (rows @ covariance * rows).sum(axis=1)
+            y, std, *_ = self._equivalent(y, std, predicted, variance, 0, self._plan.known)
         read = ~np.isnan(y)
-        rows = gradients.reshape(len(y), -1)[read]
+        rows = rows[read]
         noise = (self._plan.noise.output_correlation[-1] * np.outer(std, std))[read][:, read]
         try:
             gain = np.linalg.solve(rows @ covariance @ rows.T + noise, rows @ covariance).T

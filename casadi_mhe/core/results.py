@@ -13,6 +13,7 @@ from ..support import limits
 from ..support.errors import InputError
 from ..support.validation import suggestion
 from .doubt import Doubt
+from .dynamics import augmented
 from .plan import Plan
 from .status import FIRST_UNUSABLE, CovarianceKind, Status
 from .values import slices
@@ -46,12 +47,14 @@ _NAMED = {"status": (Column.STATUS, Status), "doubt": (Column.DOUBT, Doubt)}
 
 class Layout:
     def __init__(self, plan: Plan) -> None:
-        model = plan.model
-        names = plan.names
-        self.model = model
+        model = plan.augmented
+        names = plan.reported
+        self.model = plan.model
+        self.sensors = plan.signals.sensors
         self.names = names
         self.output_names = model.output_names
         self.bounds = plan.settings.bounds
+        self.hidden_std = [item.process.std for item in augmented.hidden_states(plan.settings)]
         self.all_names = (*names, *model.derived_names)
         outputs = len(self.output_names)
         derived = len(model.derived_names)
@@ -233,6 +236,15 @@ class History(_Result):
 
     def std_of(self, name: str) -> np.ndarray:
         return self._std_of(name)
+
+    def _named(self) -> tuple[np.ndarray, np.ndarray]:
+        """`x` and `std` as the engines have them, with the hidden states after the others."""
+        layout = self._layout
+        hidden = len(layout.hidden_std)
+        place = [len(layout.model.states)] * hidden
+        values, stds = (self._rows[:, part.stop - hidden : part.stop] for part in (layout.derived, layout.derived_std))
+        x = np.insert(self.x, place, values / layout.hidden_std, axis=1)
+        return x, np.insert(self.std, place, stds / layout.hidden_std, axis=1)
 
     def _words(self, name: str) -> tuple[list[str], np.ndarray]:
         """Each distinct status or doubt as text, and which of them each sample has."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..definition.covariance import Covariance
 from ..definition.model import Model
 from ..support.errors import InputError
 from ..support.files import PathLike, write_text
@@ -23,7 +24,8 @@ _PROBES = (0.1, 1.0, -1.0, 10.0, -10.0, 100.0)  # their sizes
 # What an older file means by leaving a field out.
 _ADDED: dict[str, dict[str, Any]] = {
     "model": {"algebraics": [], "derived_names": [], "periods": {}, "has_time": False},
-    "settings": {"integrator": None, "input_hold": "after", "input_std": None},
+    "settings": {"integrator": None, "input_hold": "after", "input_std": None}
+    | {"sensors": {}, "disturbances": {}, "process_density": None},
 }
 
 
@@ -144,13 +146,15 @@ def _probes(plan: Plan) -> dict[str, Any]:
     for probe in range(len(_PROBES)):
         arguments = _point(probe, plan.sizes.filter_states), _point(probe, plan.sizes.outputs), 1.0, plan.settings.dt
         filters += [value for part in plan.functions.filter(*arguments) for value in part.nonzeros()]
-    return model_probes(plan.model, None, plan.prior.guess[: plan.sizes.states]) | {"filters": filters}
+    return model_probes(plan.model, None, plan.prior.guess[: len(plan.model.states)]) | {"filters": filters}
 
 
 def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"type": type(value).__name__, **{k: _plain(v) for k, v in fields.items() if not callable(v)}}
+    if isinstance(value, Covariance):
+        return {"names": _plain(value.names), "matrix": value.matrix.tolist()}
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     return [_plain(item) for item in value] if isinstance(value, tuple) else value

@@ -14,6 +14,7 @@ class Status(enum.IntEnum):
     PROPAGATED = 3
     SKIPPED = 4
     INFINITE_READING = 5
+    GATED_READING = 7
     WAITING = 16
     SOLVER_FAILED = 17
     MODEL_NOT_FINITE = 18
@@ -47,6 +48,7 @@ _MESSAGES = {
     Status.PROPAGATED: "The sample lies between nodes, so the model carried the estimate forward.",
     Status.SKIPPED: "The adaptive policy saw no need to solve, so the model carried the estimate forward.",
     Status.INFINITE_READING: "A reading was infinite and was treated as missing.",
+    Status.GATED_READING: "A reading was beyond its gate and was left out.",
     Status.WAITING: "A state with no guess has had no reading yet.",
     Status.SOLVER_FAILED: "The solve failed or the bounds cannot be met, so this is a prediction.",
     Status.MODEL_NOT_FINITE: "The model gave NaN or infinity, so this is the last finite prediction.",

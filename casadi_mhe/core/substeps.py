@@ -30,7 +30,7 @@ def advice(plan: Plan, values: Values, doubted: History, u: np.ndarray) -> str:
     """From estimates that were in doubt, and their inputs. `mhe_substeps_needed` is the same in C."""
     flow = Buffered(plan.functions.flow)
     own = plan.settings.substeps
-    x, std = (np.pad(part, [(0, 0), (0, plan.sizes.input_noise)]) for part in (doubted.x, doubted.std))
+    x, std = (np.pad(part, [(0, 0), (0, plan.sizes.input_noise)]) for part in doubted._named())
     signals = plan.signals.table(u, doubted.t, values)
     known = plan.functions.known(values)
     dt = plan.settings.dt
@@ -55,6 +55,6 @@ def advice(plan: Plan, values: Values, doubted: History, u: np.ndarray) -> str:
         for row in rows:
             while needed < limits.SUBSTEPS and coarse_states(row, needed).any():
                 needed *= 2
-    names = [name for name, is_coarse in zip(plan.names, coarse, strict=False) if is_coarse] or plan.model.states
+    names = [name for name, is_coarse in zip(plan.model.states, coarse, strict=False) if is_coarse] or plan.model.states
     cure = remedy(needed if needed <= limits.SUBSTEPS else None)
     return f"An RK4 step of {dt / own:g} is too coarse for {', '.join(names)}. {cure}."

@@ -42,6 +42,16 @@ PIECE_STRETCH = 0.25  # dt
 # Why: a time that was printed and read again is no longer the same number.
 TIME_MATCH = 1e-3  # dt
 
+# ---- Rounded and clipped readings: core/dynamics/readings ----
+
+# An end of a reading's interval is moved out once the prediction is this far inside it.
+# Why: a random walk that has stayed in an interval is about so far from its ends.
+WELL_INSIDE = 2.0  # stds of the innovation
+
+# It is moved by this times the excess, and less where the sensor's white noise is the larger part of the innovation.
+# Why: the error bars of a slow signal then hold, and its error is no larger.
+INTERVAL_STRETCH = 4.0  # no unit
+
 # ---- The adaptive policy: policy ----
 
 # The default `min_richness` is this times N sqrt(m), for N nodes and m outputs.
@@ -129,6 +139,10 @@ SIGMA_POINT_SPACING = 7  # nodes
 # A bias above this over one interval of the arrival cost raises NONLINEAR.
 # Why: a second-order correction this large is no longer the whole error.
 STRONG_SECOND_ORDER = 0.2  # stds of a state
+
+# That doubt lasts only if the secant also misses the Jacobian by this much, which it would not on a parabola.
+# Why: a product of two wide priors stays below it and is corrected in full. A corner is above it, and is not.
+STRONG_THIRD_ORDER = 0.05  # stds of a state
 
 # A bias above this that nothing corrects raises NONLINEAR.
 # Why: the error bars no longer describe the error.
@@ -579,3 +593,15 @@ FIT_SAME = 0.05  # log-likelihood
 # The start of a log, which the smoother linearises for the filter, is this long.
 # Why: the filter's own estimates are then good enough to linearise at.
 INITIAL_SAMPLES = 60  # samples
+
+# A state's noise gets a finding if it ends this many times above its given level.
+# Why: a guess is often off by a few times, but seldom by more unless the noise stands in for something else.
+FAR_ABOVE_GIVEN = 10.0  # no unit
+
+# The margin is the least factor that leaves less than this of the fitted logs in doubt. A run warns of more.
+# Why: each test errs at 0.1%, and one miss lasts a window.
+TOLERATED_DOUBT = 0.02  # of the samples
+
+# The largest margin.
+# Why: bursts in real noise have needed up to 2. Far more would only hide a wrong model.
+LARGEST_MARGIN = 3.0  # no unit

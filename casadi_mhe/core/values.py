@@ -52,6 +52,8 @@ class Slots:
     noisy_inputs: tuple[str, ...] = ()
     n_noise: int = 0  # the input noise that follows the named estimates: see dynamics/signals.py
     n_algebraics: int = 0
+    n_hidden: int = 0  # the last of the states, and the last of `derived`: see dynamics/augmented.py
+    n_levels: int = 0  # the last of `parameters`, likewise
     has_numerics: bool = False  # Radau's tolerance and cap, and the estimates' typical sizes
 
     @cached_property
@@ -72,6 +74,15 @@ class Slots:
     @property
     def size(self) -> int:
         return self.parts["guess"].stop
+
+    @property
+    def hidden(self) -> range:
+        return range(self.n_states - self.n_hidden, self.n_states)
+
+    @property
+    def reported(self) -> list[int]:
+        """The entries of the estimate that a result's x has."""
+        return [index for index in range(len(self.estimates)) if index not in self.hidden]
 
     @property
     def n_equalities(self) -> int:
@@ -126,8 +137,11 @@ class Values:
             _assign("measurement_std", new.measurement_std, sensor, slots.outputs, "an output")
         if (process := rules.spread("process_std", process_std, validation.non_negative)) is not None:
             _require(slots.has_process_noise, "process_std", ", where zero will do")
-            process = _by_name(process, slots.estimates[: slots.n_states])
-            _assign("process_std", new.process_std, process, slots.estimates, "a state or an estimated parameter")
+            process = _by_name(process, slots.estimates[: slots.hidden.start])
+            reported = new.process_std[slots.reported]
+            names = [slots.estimates[index] for index in slots.reported]
+            _assign("process_std", reported, process, names, "a state or an estimated parameter")
+            new.process_std[slots.reported] = reported
         if (noise := rules.spread("input_std", input_std, validation.non_negative)) is not None:
             _require(bool(slots.noisy_inputs), "input_std", ", where zero will do")
             _assign("input_std", new.input_std, noise, slots.noisy_inputs, "an input with input_std in the settings")
@@ -138,7 +152,8 @@ class Values:
             known = vectors.expanded("parameters", known, (*slots.estimates, *slots.parameters))
             for name in known.keys() & slots.estimates[slots.n_states :]:
                 raise InputError(f"parameters names {name!r}, which is estimated: only a known one can be set")
-            _assign("parameters", new.parameters, known, slots.parameters, "a known parameter")
+            of_model = slots.parameters[: len(slots.parameters) - slots.n_levels]
+            _assign("parameters", new.parameters, known, of_model, "a known parameter")
         return new
 
     def _assign_limits(self, bounds: Mapping[str, Any]) -> None:

@@ -102,6 +102,28 @@ class Model:
     def __deepcopy__(self, _: Any) -> Model:
         return self
 
+    def _extended(
+        self,
+        symbols: list[ca.SX],
+        results: Mapping[str, ca.SX],
+        states: Sequence[str] = (),
+        parameters: Mapping[str, float] = {},
+        outputs: Sequence[str] = (),
+        derived: Sequence[str] = (),
+    ) -> Model:
+        """With these names after its own, and these expressions of (x, u, p, t) as its traced functions."""
+        model = object.__new__(Model)
+        vars(model).update(vars(self))
+        validation.assign(
+            model,
+            states=(*self.states, *states),
+            parameters=validation.FrozenMap({**self.parameters, **parameters}),
+            output_names=(*self.output_names, *outputs),
+            derived_names=(*self.derived_names, *derived),
+            **{f"_{name}": closed_function(name, symbols, result) for name, result in results.items()},
+        )
+        return model
+
     def _declare(self) -> None:
         validation.flag("discrete", self.discrete)
         for kind in ("states", "inputs", "algebraics"):

@@ -12,9 +12,11 @@ from ..support import limits, validation
 from ..support.errors import InputError
 from . import vectors
 from .adaptive import AdaptiveSampling
+from .covariance import Covariance
 from .filters import OutputFilter
 from .radau import Radau
 from .robust import Huber, Multistart
+from .sensor import GaussMarkov, Sensor
 from .solvers import Ipopt, Solver
 
 Spread = Mapping[str, Any] | float | None
@@ -52,6 +54,9 @@ class Settings:
     integrator: Radau | None = None
     input_hold: str = "after"
     input_std: Spread = None
+    sensors: Mapping[str, Any] = field(default_factory=dict)
+    disturbances: Mapping[str, Any] = field(default_factory=dict)
+    process_density: Spread = None
 
     def __post_init__(self) -> None:
         validation.assign(
@@ -62,9 +67,12 @@ class Settings:
             substeps=validation.whole("substeps", self.substeps, 1, limits.SUBSTEPS),
             guess=validation.by_name("guess", self.guess, vectors.each(validation.finite)),
             estimate=validation.names("estimate", self.estimate),
-            prior_std=spread("prior_std", self.prior_std, validation.non_negative),
-            process_std=spread("process_std", self.process_std, validation.non_negative),
-            measurement_std=spread("measurement_std", self.measurement_std, validation.positive),
+            prior_std=spread_or_covariance("prior_std", self.prior_std, validation.non_negative),
+            process_std=spread_or_covariance("process_std", self.process_std, validation.non_negative),
+            measurement_std=spread_or_covariance("measurement_std", self.measurement_std, validation.positive),
+            process_density=spread("process_density", self.process_density, validation.non_negative),
+            sensors=_each_of("sensors", self.sensors, Sensor, "a Sensor, such as Sensor(bias=GaussMarkov(0.1))"),
+            disturbances=_each_of("disturbances", self.disturbances, GaussMarkov, "GaussMarkov(std, tau)"),
             input_std=spread("input_std", self.input_std, validation.non_negative),
             measurement_weights=_weights(self.measurement_weights, self.horizon),
             bounds=validation.by_name("bounds", self.bounds, bound),
@@ -82,11 +90,13 @@ class Settings:
         if self.measurement_std is not None and self.measurement_weights is not None:
             raise InputError("measurement_std and measurement_weights say the same thing: give only one")
         if self.measurement_std is None and self.measurement_weights is None:
-            for name in ("prior_std", "process_std", "input_std", "loss"):
-                if getattr(self, name) is not None:
+            for name in ("prior_std", "process_std", "input_std", "loss", "process_density", "sensors", "disturbances"):
+                if getattr(self, name) not in (None, {}):
                     raise InputError(f"{name} is weighed against the sensor noise: give measurement_std too")
             if self.sampling and None in (self.sampling.min_richness, self.sampling.min_residual):
                 raise InputError("sampling needs both min_richness and min_residual, or else measurement_std")
+        if self.prior_std is None and (self.disturbances or any(item.bias for item in _leaves(self.sensors))):
+            raise InputError("a bias or a disturbance is remembered by the arrival cost: give prior_std too")
         if self.recovery and self.prior_std is None:
             raise InputError("recovery draws its starts from the prior: give prior_std too")
         if self.sampling and self.sampling.max_gap is not None and self.sampling.max_gap < self.stride:
@@ -103,9 +113,35 @@ def spread(what: str, value: Any, rule: Callable[[str, Any], float]) -> Spread:
 
     if value is None:
         return None
+    if isinstance(value, Covariance):
+        raise InputError(f"{what} cannot take a Covariance here: give its standard deviations by name")
     if validation.is_number(value):
         return squarable(what, value)
     return validation.by_name(what, value, vectors.each(squarable)) or None
+
+
+def spread_or_covariance(what: str, value: Any, rule: Callable[[str, Any], float]) -> Spread:
+    if not isinstance(value, Covariance):
+        return spread(what, value, rule)
+    for std in np.sqrt(np.diag(value.matrix)).tolist():
+        spread(f"a std of {what}", std, rule)
+    return value
+
+
+def _each_of(what: str, value: Any, kind: type, example: str) -> Mapping[str, Any]:
+    """By name: one of that kind or, for a vector, a list of them."""
+
+    def checked(name: str, item: Any) -> Any:
+        validation.instance(name, item, kind, example)
+        return item
+
+    return validation.by_name(what, {} if value is None else value, vectors.each(checked))
+
+
+def _leaves(value: Any) -> list[Any]:
+    if not isinstance(value, (Mapping, tuple)):
+        return [value]
+    return [leaf for item in (value.values() if isinstance(value, Mapping) else value) for leaf in _leaves(item)]
 
 
 def bound(what: str, value: Any) -> tuple[Any, Any]:

@@ -32,6 +32,17 @@ def entries(name: str, shape: Sequence[int]) -> list[str]:
     return [name + "".join(f"[{index}]" for index in place) for place in np.ndindex(*shape)]
 
 
+def stem(name: str) -> str:
+    """The vector's name, if this is one of its entries."""
+    match = _ENTRY.fullmatch(name)
+    return match[1] if match else name
+
+
+def with_suffix(name: str, suffix: str) -> str:
+    """It goes before the indices, so that the entries of a vector give those of another."""
+    return stem(name) + suffix + name[len(stem(name)) :]
+
+
 def declared(what: str, value: Any) -> tuple[str, ...]:
     """The names in a list of names and Vectors."""
     items = validation.sequence(what, [value] if isinstance(value, Vector) else value, "['a', 'b']")

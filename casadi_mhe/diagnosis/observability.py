@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core import square_root
 from ..core.plan import Plan
+from ..definition import covariance
 from ..support import limits
 from .finding import Finding, listed
 from .trajectory import Trajectory
@@ -30,10 +31,7 @@ def blind_spots(plan: Plan, path: Trajectory) -> Iterator[Finding]:
         finer = next(
             finer for finer in range(max(stride // 4, 1), 0, -1) if not _misses_the_signal(path, horizon, finer)
         )
-        names = (
-            tuple(name for name, output in zip(plan.names, plan.prior.measured_by, strict=True) if output < 0)
-            or plan.names
-        )
+        names = tuple(name for name in plan.reported if name not in plan.model.output_names) or plan.reported
         cause = f"at stride={stride} the nodes land on nearly the same value each time, and miss how the outputs vary"
         yield Finding(
             "undetermined",
@@ -114,10 +112,9 @@ def _not_learnt(plan: Plan, path: Trajectory) -> tuple[str, ...]:
     prior = np.array(plan.prior.std)
     narrow = np.flatnonzero((np.arange(size) >= plan.sizes.states) & (prior > 0))
     prior[narrow] = np.fmax(prior, _OPEN * np.abs(plan.prior.guess[:size]))[narrow]
+    response = prior[:, None] * covariance.root(covariance.correlation(plan.settings.prior_std, plan.names))
     # The joint root of (present estimate, first estimate over its prior std), through a Kalman filter.
-    root = np.vstack([np.diag(prior), np.eye(size)])
-    noise = np.vstack([np.diag(plan.noise.process_std), np.zeros((size, size))])
-    response = np.diag(prior)
+    root = np.vstack([response, np.eye(size)])
     rows = np.r_[: plan.sizes.outputs, plan.sizes.channels : plan.sizes.channels + plan.sizes.equalities]
     for start in range(0, len(path.y), _PART):
         transitions, gradients = path.linearised(start, start + _PART)
@@ -127,8 +124,8 @@ def _not_learnt(plan: Plan, path: Trajectory) -> tuple[str, ...]:
                 root = square_root.measurement_update(root, on_present[index]).root
             root[:size] = transition @ root[:size]
             response = np.clip(transition @ response, -1e100, 1e100)
-            if plan.noise.has_process_noise:
-                root = square_root.widened(root, noise)
+            if plan.noise.has_process_noise or plan.noise.is_shaped:
+                root = square_root.widened(root, np.pad(path.noise_root(start + index), [(0, size), (0, 0)]))
         if not (names := _still_unknown(plan, prior, root, response)):  # and later samples cannot unlearn anything
             break
     return names
@@ -139,4 +136,4 @@ def _still_unknown(plan: Plan, prior: np.ndarray, root: np.ndarray, response: np
     directions, kept, _ = np.linalg.svd(root[size:], full_matrices=False)
     lasting = np.linalg.norm(response @ directions[:, kept > _LEARNT], axis=1)
     blind = (lasting > 0.05 * prior) & (np.linalg.norm(root[:size], axis=1) > 0.05 * prior) & (prior > 0)
-    return tuple(name for name, is_blind in zip(plan.names, blind, strict=True) if is_blind)
+    return tuple(plan.names[index] for index in plan.slots.reported if blind[index])  # a bias may well stay unknown

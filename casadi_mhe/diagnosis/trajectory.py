@@ -37,8 +37,8 @@ class Trajectory:
             initial = {**model.parameters, **_start(plan, log)}
             (t, u) = _inputs(plan, log)
             parameters = np.broadcast_to([initial[name] for name in model.parameters], (len(u), len(model.parameters)))
-        truth, y = play(plan, substeps, initial, t, u, parameters, np.broadcast_to(0.0, (len(u), plan.sizes.states)))
-        names = [*model.states, *model.parameters, *model.algebraics]
+        truth, y = play(plan, substeps, initial, t, u, parameters, np.zeros((len(u), len(model.states))))
+        names = [*plan.augmented.states, *plan.augmented.parameters, *model.algebraics]
         is_finite = (np.abs(truth[:, : len(names)]) < 1e100).all(axis=1) & np.isfinite(y).all(axis=1)
         count = int(np.append(is_finite, False).argmin())
         if count < min(len(u), max(_LONG_ENOUGH, 2 * plan.schedule.span + 3)):
@@ -76,6 +76,12 @@ class Trajectory:
                 estimate[:states], jacobian = self._flow(estimate, drive, self._plan.known, dt / substeps)
                 total[:states] = jacobian.reshape(-1, states).T @ total
         return estimate, total
+
+    def noise_root(self, index: int) -> np.ndarray:
+        """Of the process noise over the interval that follows a sample."""
+        dt = self._plan.settings.dt
+        drive = self._plan.signals.drive(self.u[index], self._next_u[index], 0, dt)
+        return np.nan_to_num(self._plan.noise_root(self.estimates[index], drive, dt))
 
     def linearised(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """For each of those samples, the transition of z and the gradients of the channels over their noise.

@@ -165,10 +165,11 @@ def _noise(plan: Plan, transcription: Transcription, z: ca.SX, path: list[ca.SX]
     std = transcription.pieces.noise_std(ca.vertcat(path[0], plan.noise.process_std))
     if transcription.has_diagonal_noise or not plan.noise.is_disturbed:
         return std[: transcription.n_w, 0]
-    noise = ca.sparsify(ca.diag(ca.vertcat(std, ca.SX(plan.sizes.filter_states, 1))))
-    root = ca.SX(*noise.shape)
+    root = ca.SX(plan.sizes.variables, plan.sizes.variables)
     linearised = with_jacobian(transcription.pieces.function)
     for row in path:
+        noise = transcription.pieces.noise_root(z, ca.vertcat(row, plan.noise.process_std))
+        noise = ca.sparsify(ca.vertcat(noise, ca.SX(plan.sizes.filter_states, noise.size2())))
         z, transition = linearised(z, row)
         root = square_root.symbolic_time_update(root, transition, noise)
     if plan.sizes.equalities:

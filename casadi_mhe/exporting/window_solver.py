@@ -45,7 +45,7 @@ def window_files(problem: Problem, plan: Plan, prefix: str) -> dict[str, str]:
         "n_integers": max(1, function.sz_iw()),
         "n_reals": max(1, function.sz_w()),
         "tolerance": ctext.real(max(1e-6, settings.solver.tolerance)),
-        "prior_std": ctext.reals(plan.prior.std[: plan.sizes.named]),
+        "prior_root": ctext.reals(plan.prior.root[: plan.sizes.named, : plan.sizes.named]),
         "filter_start": ctext.reals(plan.functions.filter_start),
         "samples": ctext.reals(_example_samples(problem, plan)),
     }

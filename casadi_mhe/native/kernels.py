@@ -7,6 +7,8 @@ import re
 import casadi as ca
 
 from ..core.dynamics.functions import ModelFunctions
+from ..core.dynamics.readings import Equivalent
+from ..core.plan import Plan
 from ..support.errors import InputError
 from . import ctext
 
@@ -40,8 +42,9 @@ def _size(functions: ModelFunctions, single: bool) -> int:
     return functions.rates.n_instructions() * functions.rates.numel_in(0)
 
 
-def model_sources(functions: ModelFunctions, single: bool) -> dict[str, str]:
+def model_sources(plan: Plan, single: bool) -> dict[str, str]:
     """In single precision, a second file has the kernels that need double: for the time, or to solve an equation."""
+    functions = plan.functions
     kernels = (
         {"rates": functions.rates, "rates_jacobian": functions.rates_jacobian} if is_large(functions, single) else {}
     )
@@ -65,6 +68,10 @@ def model_sources(functions: ModelFunctions, single: bool) -> dict[str, str]:
         kernels["instruments"] = functions.instruments
     if functions.signals.saturation.outputs:
         kernels["lines"] = functions.lines
+    if plan.noise.is_shaped:
+        kernels["noise"] = _dense(plan.noise_columns, 1)
+    if functions.signals.interprets:
+        kernels["readings"] = _dense(functions.readings, len(Equivalent._fields) - 1)  # only `fit` needs the cost
     if functions.slots.constraints:
         constraints = {"constraints": functions.constraints.rows, "correction": functions.constraints.correction}
         if functions.constraints.n_equalities:
@@ -77,8 +84,14 @@ def model_sources(functions: ModelFunctions, single: bool) -> dict[str, str]:
     return files | ({"mhe_model_double.c": _source("mhe_double", precise, converts=True)} if precise else {})
 
 
+def _dense(function: ca.Function, results: int) -> ca.Function:
+    """With only its first results."""
+    inputs = function.sx_in()
+    return ca.Function(function.name(), inputs, list(map(ca.densify, function.call(inputs)[:results])))
+
+
 def _needs_double(functions: ModelFunctions, name: str, kernel: ca.Function) -> bool:
-    takes_time = functions.signals.is_timed and name not in ("filter", "filter_jacobian", "instruments")
+    takes_time = functions.signals.is_timed and name not in ("filter", "filter_jacobian", "instruments", "readings")
     return takes_time or any(called.name() == "opaque" for called in kernel.find_functions())
 
 

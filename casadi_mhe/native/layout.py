@@ -29,6 +29,7 @@ def settings_record(plan: Plan) -> np.ndarray:
         "values": plan.values.vector,
         "guess": plan.prior.guess,
         "prior_variance": plan.prior.std**2,
+        "prior_root": plan.prior.root.T if plan.prior.is_correlated else [],
         "diffuse_size": plan.scales.diffuse_size,
         "typical": plan.scales.typical_z,
         "channel_gain": plan.noise.channel_gain,

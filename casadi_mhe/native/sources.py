@@ -38,7 +38,7 @@ def engine_sources(plan: Plan, single: bool = False, with_values: bool = True) -
     _refuse_oversized(plan)
     if single:
         _refuse_out_of_range(plan)
-    kernels = model_sources(plan.functions, single)
+    kernels = model_sources(plan, single)
     tables = _tables(plan, single, with_values)
     dt = plan.settings.dt if with_values else 0.0
     # A snapshot holds the engine's own structs, so it fits only the same model, settings and layout.
@@ -87,6 +87,11 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
         "IMPLICIT": plan.integrator is not None,
         "FIXED_STEPS": plan.functions.is_rk4,
         "SPANS": plan.signals.spans,
+        "N_HIDDEN": plan.sizes.hidden,
+        "N_INTERPRETED": plan.sizes.outputs if plan.signals.interprets else 0,
+        "HAS_GATES": plan.signals.has_gates,
+        "NOISE_COLUMNS": plan.noise_columns.size2_out(0) if plan.noise.is_shaped else 0,
+        "CORRELATED_PRIOR": plan.prior.is_correlated,
         "N_NOISY_INPUTS": len(plan.signals.noisy),
         "N_NOISE": plan.sizes.input_noise,
         "N_TIME_PARTS": plan.signals.time_parts,
@@ -122,8 +127,8 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
         __package__,
         "mhe_config.h.in",
         real="float" if single else "double",
-        n_states=plan.sizes.states,
-        n_estimates=plan.sizes.named,
+        n_states=len(plan.model.states),
+        n_estimates=len(plan.reported),
         n_derived=plan.sizes.derived,
         n_inputs=plan.sizes.inputs,
         n_outputs=plan.sizes.outputs,
@@ -137,8 +142,8 @@ def _header(plan: Plan, single: bool, dt: float, fingerprint: int) -> str:
 
 
 def _names(plan: Plan) -> dict[str, Sequence[str]]:
-    model = plan.model
-    groups = plan.names, model.inputs, model.output_names, plan.slots.parameters, model.derived_names
+    model = plan.augmented
+    groups = plan.reported, model.inputs, model.output_names, plan.slots.parameters, model.derived_names
     return dict(zip(("estimate", "input", "output", "parameter", "derived"), groups, strict=True))
 
 
@@ -164,6 +169,8 @@ def _tables(plan: Plan, single: bool, with_values: bool) -> str:
         structure["noisy_input"] = ctext.array(plan.signals.noisy)
     if plan.sizes.equalities:
         structure["in_equality"] = ctext.array(plan.scales.in_equality.astype(int))
+    if plan.signals.has_gates:
+        structure["has_gate"] = ctext.array([1 if sensor.gate else 0 for sensor in plan.signals.sensors])
     if plan.signals.wrapped:
         structure["period"] = ctext.reals(plan.signals.periods, single)
     settings = leaves(settings_record(plan)) if with_values else {"dt": np.zeros(())}
@@ -198,6 +205,7 @@ def _refuse_out_of_range(plan: Plan) -> None:
         "guess": (plan.names, plan.prior.guess, 0.0),
         "the lower bound": (plan.names, plan.bounds.lower, 0.0),
         "the upper bound": (plan.names, plan.bounds.upper, 0.0),
+        "the std or tau": (plan.levels, plan.levels.values(), 1e-15),
         "the parameter": (plan.model.parameters, plan.model.parameters.values(), 1e-37),
     }
     for what, (names, values, least) in groups.items():

@@ -99,6 +99,8 @@ class Algorithm:
         self._monitor_outcome(status, has_solved=bool(row[Column.SOLVED]))
 
         # Report.
+        if self.plan.signals.has_gates and status.usable and self.monitor.innovations.gated(samples[-1]).any():
+            status = Status.GATED_READING
         if has_overload and status.usable:
             status = Status.INFINITE_READING
         self.writer.write_estimate(row, t, status, current.belief, current.has_covariance)
@@ -164,7 +166,7 @@ class Algorithm:
     def _prepare_start(self) -> None:
         """Usually the solve starts from the last solution, shifted by one node, and this does nothing."""
         plan = self.plan
-        if plan.prior.is_given and plan.settings.loss:
+        if plan.prior.is_given and (plan.settings.loss or plan.signals.has_gates):
             self._lasting_step.follow_if_any(self.history.samples[-1], self.current.belief.mean)
         if plan.prior.is_given and plan.bounds.sides and self.monitor.disagreement():
             self._off_bounds.start_inside_if_stuck(self.state.last_solve.status)

@@ -19,11 +19,16 @@ def amend(algorithm: Algorithm, t: float, y: np.ndarray) -> Status | Refusal:
     number = _find_sample(algorithm, t)
     if isinstance(number, Refusal):
         return number
-    new = np.where(y == history[number].y, np.nan, y).tolist()  # a reading that is sent again is no new evidence
+    interpreter = algorithm.predictor.interpreter
+    old = interpreter.raw_readings(history[number]) if interpreter else history[number].y
+    new = np.where(y == old, np.nan, y).tolist()  # a reading that is sent again is no new evidence
     if np.isnan(new).all():
         return _status_as_it_is(algorithm, number)
     had_reading = history[number].has_reading
-    filters_are_finite = history.amend(number, new)
+    history.amend(number, new)
+    if interpreter:
+        history[number] = interpreter.interpreted(history[number], algorithm.monitor.innovations.open_sides(), new)
+    filters_are_finite = history.refilter(number)
     if algorithm.current.has_started:
         algorithm.monitor.innovations.take(history[number], new, age=history.newest - number)
 
@@ -42,7 +47,8 @@ def amend(algorithm: Algorithm, t: float, y: np.ndarray) -> Status | Refusal:
         algorithm.give_up_window()
     elif status.usable and not had_reading:
         algorithm.monitor.count_support(history[number])
-    return status
+    is_gated = (algorithm.monitor.innovations.gated(history[number]) * ~np.isnan(new)).any()
+    return Status.GATED_READING if is_gated and status.usable else status
 
 
 def _status_as_it_is(algorithm: Algorithm, number: int) -> Status:

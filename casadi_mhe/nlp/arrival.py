@@ -99,19 +99,18 @@ class ArrivalCost:
         step = self._step(outputs_at, dynamics_at, path, window.noise_root[1])
 
         # Later readings have narrowed how far the truth may be from the solution.
-        bias = None
+        curvature = None
         if self._second_order.is_due():
             around_point = Belief(dynamics_at[: sizes.estimates], step.filtered_root if is_linear else current.root)
             interval = Interval(window.paths[0], window.sample(0), window.sample(1))
             curvature = self._sigma_points.curvature(around_point, interval, path.transition)
-            bias = curvature.bias
             if self._second_order.needs_correction(curvature, current):
                 step = self._step(outputs_at, dynamics_at, *self._corrected(path, curvature, current))
 
         window.arrival = step.mean
         typical = self._plan.scales.typical
         root = self._propagator.constraints.with_slack(window.sample(1), window.z[1], typical, True, step.root)
-        window.set_arrival_root(self._second_order.after_arrival_update(step.bias, bias, root), index=1)
+        window.set_arrival_root(self._second_order.after_arrival_update(step.bias, curvature, root), index=1)
 
     def _step(
         self, outputs_at: np.ndarray, dynamics_at: np.ndarray, path: LinearisedPath, noise_root: np.ndarray

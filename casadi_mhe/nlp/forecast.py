@@ -45,6 +45,8 @@ def forecast(algorithm: Algorithm, count: int, u: np.ndarray | None) -> np.ndarr
                 belief = moved
         if status.usable:
             target = algorithm.outputs.with_prediction(target, belief, has_covariance)
+            if interpreter := algorithm.predictor.interpreter:
+                target = interpreter.interpreted(target, [0] * plan.sizes.outputs)
             writer.write_prediction(row, target)
             if not np.isfinite(target.predicted).all():
                 status = Status.MODEL_NOT_FINITE

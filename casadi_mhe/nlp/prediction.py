@@ -16,6 +16,7 @@ from .window.history import SampleHistory
 from .window.measurement import OutputPredictor
 from .window.nodes import Window
 from .window.propagation import Belief, Propagator
+from .window.readings import Interpreter
 
 
 class Predictor:
@@ -35,6 +36,7 @@ class Predictor:
         self._propagator = propagator
         self._outputs = outputs
         self._monitor = monitor
+        self.interpreter = Interpreter(plan) if plan.signals.interprets else None
 
     def predict_estimate(self, current: CurrentEstimate, is_repeat: bool = False) -> Status | None:
         """Returns None, or why there is no prediction. `is_repeat` says that this interval was crossed before."""
@@ -59,6 +61,9 @@ class Predictor:
         samples = self._history.samples
         samples[-1] = self._outputs.with_prediction(samples[-1], current.belief, current.has_covariance)
         is_finite = all(map(math.isfinite, samples[-1].predicted))
+        if is_finite and self.interpreter:
+            samples[-1] = self.interpreter.interpreted(samples[-1], self._monitor.innovations.open_sides())
+            is_finite = self._history.refilter(self._history.newest)
         if is_finite and current.has_covariance:
             samples[-1] = self._outputs.with_lines(samples[-1], current.belief)
         return is_finite

@@ -32,10 +32,11 @@ class Verdict:
         return self.wild_share > _WILD_SHARE
 
 
-def chi_square_limit(freedom: np.ndarray | int) -> np.ndarray:
+def chi_square_limit(freedom: np.ndarray | float, is_upper: bool = True) -> np.ndarray:
     """At 99.9%, by Wilson and Hilferty's approximation."""
     variance = 2 / (9 * np.maximum(freedom, 1))
-    return np.asarray(np.maximum(freedom, 1) * (1 - variance + _NORMAL_QUANTILE * np.sqrt(variance)) ** 3)
+    quantile = _NORMAL_QUANTILE if is_upper else -_NORMAL_QUANTILE
+    return np.asarray(np.maximum(freedom, 1) * (1 - variance + quantile * np.sqrt(variance)) ** 3)
 
 
 def around(values: np.ndarray, reach: int) -> np.ndarray:
@@ -61,6 +62,29 @@ def autocorrelation(parts: list[np.ndarray], lags: int) -> np.ndarray:
     """Of successive readings, at lags 1 and up. The mean stays in, since a bias is a fault too."""
     sums = [sum(float(part[lag:] @ part[: max(len(part) - lag, 0)]) for part in parts) for lag in range(lags + 1)]
     return np.array(sums[1:]) / (sums[0] or 1)
+
+
+def autocovariance(values: np.ndarray) -> np.ndarray:
+    """At every lag from 0, with the mean left in."""
+    return np.fft.irfft(np.abs(np.fft.rfft(values, 2 * len(values))) ** 2)[: len(values)] / len(values)
+
+
+def has_memory(parts: list[np.ndarray]) -> bool:
+    """Whether innovations are correlated as a Gauss-Markov error would make them, however slightly.
+
+    The score test weighs the autocorrelations by exp(-lag / tau). It is made for each tau of a ladder.
+    """
+    parts = [part for part in map(tamed, parts) if part.any()]
+    if not parts:
+        return False
+    longest = max(map(len, parts))
+    sums = sum(len(part) * np.pad(autocovariance(part), (0, longest - len(part))) for part in parts)
+    scores = np.sqrt(sum(map(len, parts))) * np.asarray(sums)[1:] / np.asarray(sums)[0]
+    for tau in 3.0 ** np.arange(np.log(longest / 5) / np.log(3)):
+        weights = np.exp(-np.arange(longest - 1) / tau)
+        if abs(weights @ scores) > _NORMAL_QUANTILE * np.linalg.norm(weights):
+            return True
+    return False
 
 
 def tamed(errors: np.ndarray) -> np.ndarray:

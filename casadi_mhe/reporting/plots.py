@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -174,6 +175,8 @@ def _fit(history: History, log: Log, detail: slice) -> Figure:
             axis.plot(history.t[part], predicted[part], color=BLUE, linewidth=weight, label="prediction")
             _limit(axis, name, y[part], predicted[part])
         _residuals(pairs[2 * index + 1], history, _bounded(errors[:, index]), history.predicted_std[:, index])
+    if left_out := history._layout.output_names[len(names) :]:
+        figure.supxlabel(plain(textwrap.fill(f"There is no room for {', '.join(left_out)}.", 130)), fontsize="small")
     return figure
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..core.status import CovarianceKind
 from ..estimator import Estimator
 from ..study.recording import Log
 from ..support.files import write_columns, write_json
-from . import scoring, warnings
+from . import scoring, truth, warnings
 from .tables import duration, format_table
 
 FILES = ("estimates.csv", "diagnostics.csv", "summary.json")
@@ -68,6 +69,7 @@ def summarise(
         "final_std": {name: last.std_of(name) for name in last},
         "scored_from": float(history.t[scored][0]) if scored.any() else math.nan,
         "rmse": {name: scoring.rms(error[scored]) for name, error in scoring.errors(history, log).items()},
+        "against_truth": {name: asdict(score) for name, score in truth.scores(history, log, scored).items()},
         "prediction_rmse": dict(zip(estimator.model.output_names, map(scoring.rms, predictions), strict=True)),
         "warnings": [
             *log.notes,
@@ -87,12 +89,14 @@ def describe(summary: dict[str, Any]) -> str:
         f"after {duration(summary['setup_time'])} of set-up.",
         "",
     ]
-    header = ["name", "final", "std", f"RMSE from t = {summary['scored_from']:g}"][: 4 if summary["rmse"] else 3]
-    rows = [
-        (name, f"{value:.6g}", summary["final_std"][name], summary["rmse"].get(name))
-        for name, value in summary["final"].items()
-    ]
-    lines += [format_table(header, [row[: len(header)] for row in rows]), ""]
+    scores = {name: truth.Score(**score) for name, score in summary["against_truth"].items()}
+    header = ["name", "final", "std"]
+    rows = [[name, f"{value:.6g}", summary["final_std"][name]] for name, value in summary["final"].items()]
+    if scores:
+        header += [f"RMSE from t = {summary['scored_from']:g}", *truth.HEADER]
+        for row in rows:
+            row += [scores[row[0]].error, *scores[row[0]].cells] if row[0] in scores else [None] * 3
+    lines += [format_table(header, rows), "", *truth.in_words(scores)]
     lines.append(
         "Prediction RMSE: " + ", ".join(f"{name} {value:.3g}" for name, value in summary["prediction_rmse"].items())
     )

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
 
+from ..core.dynamics.readings import at_ends
 from ..core.dynamics.signals import wrapped
-from ..core.results import History
+from ..core.results import Column, History
+from ..core.status import Status
 from ..definition.model import Model
+from ..definition.sensor import Sensor
 from ..study.recording import Log
 
 
@@ -38,7 +42,27 @@ def state_periods(model: Model) -> dict[str, float]:
 def prediction_errors(history: History, log: Log) -> np.ndarray:
     """Samples x outputs; NaN where there was no reading."""
     y = log.y[: len(history)]
-    return np.where(np.isfinite(y), history.predicted - y, np.nan)
+    return np.where(np.isfinite(y), reading_errors(history._layout.sensors, history.predicted, y), np.nan)
+
+
+def reading_errors(sensors: Sequence[Sensor], predicted: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Prediction minus reading. A reading at an end of its range agrees with any prediction beyond."""
+    errors = predicted - y
+    for sensor, column, readings in zip(sensors, errors.T, y.T, strict=True):
+        is_lowest, is_highest = at_ends(sensor, readings)
+        column[(is_lowest & (column < 0)) | (is_highest & (column > 0))] = 0
+    return errors
+
+
+def gated(history: History, log: Log) -> np.ndarray:
+    """Samples x outputs: whether a gate has left that reading out."""
+    has_any = history._rows[:, Column.STATUS] == Status.GATED_READING
+    if not has_any.any():
+        return np.zeros(history.predicted.shape, bool)
+    gates = [sensor.gate or np.inf for sensor in history._layout.sensors]
+    excess = np.nan_to_num(np.abs(prediction_errors(history, log)) / history.predicted_std / gates)
+    least = np.minimum(excess.max(axis=1), 1)  # a rounded or clipped reading is tested a little differently
+    return np.asarray(has_any[:, None] & (excess >= least[:, None]))
 
 
 def error_norm(history: History, log: Log) -> np.ndarray:

@@ -13,8 +13,8 @@ from ..core.status import Status
 from ..definition.settings import Settings
 from ..definition.vectors import expanded_names
 from ..study.recording import Log
+from . import innovations, scoring
 
-_TOLERATED = 0.02  # share of the samples in doubt; each test errs at 0.1%, and one miss lasts a window
 _FAR_TOO_LARGE = 3.0  # stated noise over the errors that are seen
 _ENOUGH_READINGS = 30  # to tell that
 
@@ -54,7 +54,7 @@ def about_doubts(history: History, settings: Settings, remedies: dict[Doubt, str
         hits[:settling] = False
     if Doubt.UNDETERMINED in reasons:  # as any window is while it grows
         reasons[Doubt.UNDETERMINED][: min(settings.horizon * settings.stride, len(history) - 1)] = False
-    is_common = np.any([np.zeros(len(history), bool), *reasons.values()], axis=0).mean() > _TOLERATED
+    is_common = np.any([np.zeros(len(history), bool), *reasons.values()], axis=0).mean() > tuning.TOLERATED_DOUBT
     for reason, hits in reasons.items():
         if hits.any() and (is_common or hits[-1] or reason is Doubt.COARSE_STEP):
             first, last = history.t[hits][[0, -1]]
@@ -69,6 +69,8 @@ def about_sensors(history: History, log: Log, settings: Settings) -> Iterator[st
     later = slice(len(history) // 5, None)
     is_node = history.solved | (history.status == Status.SKIPPED)
     outputs = history._layout.output_names
+    misses = scoring.prediction_errors(history, log)
+    is_gated = scoring.gated(history, log)
     for index, name in enumerate(outputs):
         read = np.isfinite(y[:, index]) & history.usable
         is_filtered = any(name in expanded_names(item.outputs or outputs, outputs) for item in settings.filters)
@@ -78,13 +80,21 @@ def about_sensors(history: History, log: Log, settings: Settings) -> Iterator[st
                 f"None of the {read.sum()} readings of {name} was used: at stride={settings.stride} they all fall "
                 f"between the nodes{also}. Set stride=1, or start the log at one of them."
             )
+        if (gated := int(is_gated[:, index].sum())) > tuning.TOLERATED_DOUBT * read.sum():
+            yield f"Its gate left out {gated} of the {read.sum()} readings of {name}. Check that they are outliers."
+        sensor = history._layout.sensors[index]
+        if sensor.range or sensor.resolution:  # it may rightly give the predicted reading again and again
+            continue
         with np.errstate(all="ignore"):
-            errors = ((y - history.predicted) / history.predicted_std)[later, index]
+            errors = (misses / history.predicted_std)[later, index]
             errors = errors[np.isfinite(errors) & history.solved[later]]
             size = float(np.sqrt(np.mean(errors**2))) if len(errors) >= _ENOUGH_READINGS else 1.0
         if size < 1 / _FAR_TOO_LARGE:
+            kind = "far too large"
+            if not innovations.verdict([errors], expects_outliers=False).is_white:
+                kind = "far too large, or of the wrong kind"
             yield (
-                f"The stated noise is far too large: the prediction errors of {name} are {size:.2g} times their "
-                "expected size, so the error bars are too wide and faults go unnoticed. Lower measurement_std or "
-                "process_std."
+                f"The stated noise is {kind}: the prediction errors of {name} are {size:.2g} times their expected "
+                "size, so faults go unnoticed. The states' error bars may be off either way. `casadi-mhe fit` finds "
+                "the noise."
             )

@@ -5,19 +5,21 @@ from __future__ import annotations
 import runpy
 import sys
 import traceback
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from ..core.plan import Plan
-from ..definition import vectors
+from ..definition import covariance, vectors
 from ..definition.model import Model
-from ..definition.settings import Settings, Spread, spread
+from ..definition.settings import Settings, Spread, spread, spread_or_covariance
 from ..support import validation
 from ..support.errors import InputError
 from ..support.files import PathLike
 from ..support.packed import Packed
+from .recording import Log
+from .seen import Seen
 
 Signal = Any  # a number, an array, or a function of time that gives either
 DEFAULT_VARIANT = "default"
@@ -46,8 +48,8 @@ class Scenario:
             initial=validation.by_name("initial", self.initial, vectors.each(validation.finite)),
             parameters=validation.by_name("the scenario's parameters", self.parameters, _signal),
             inputs=validation.by_name("the scenario's inputs", self.inputs, _signal),
-            measurement_std=spread("measurement_std", self.measurement_std, validation.non_negative),
-            process_std=spread("process_std", self.process_std, validation.non_negative),
+            measurement_std=spread_or_covariance("measurement_std", self.measurement_std, validation.non_negative),
+            process_std=spread_or_covariance("process_std", self.process_std, validation.non_negative),
             input_std=spread("input_std", self.input_std, validation.non_negative),
         )
 
@@ -80,6 +82,7 @@ class Problem:
     scenario: Scenario | None = None
     columns: Mapping[str, Any] = field(default_factory=dict)
     description: str = ""
+    _seen: Seen | None = field(default=None, repr=False)  # by the fit that it came from
 
     def __post_init__(self) -> None:
         def fitting(what: str, settings: Settings) -> Settings:
@@ -112,6 +115,24 @@ class Problem:
         return choices[name or DEFAULT_VARIANT]
 
 
+def before_seeing(problem: Problem, logs: Sequence[Log]) -> Problem:
+    """With the share of these logs taken out of its fitted priors. If its fit has seen none, it is the problem itself."""
+    seen = problem._seen
+    if seen is None or not (share := min(sum(map(seen.share_of, logs)), 1)):
+        return problem
+    variants = {name: seen.without(share, problem.model, item) for name, item in problem.variants.items()}
+    return replace(
+        problem, settings=seen.without(share, problem.model, problem.settings), variants=variants, _seen=None
+    )
+
+
+def named_stds(what: str, given: Any, names: Sequence[str]) -> Any:
+    """A Covariance with a name for each row, or a dict with entries in place of vectors."""
+    if isinstance(given, covariance.Covariance):
+        return covariance.by_entry(what, given, names, names)
+    return vectors.expanded(what, given, names)
+
+
 def _check_scenario(model: Model, scenario: Scenario) -> None:
     groups = (
         ("initial", model.states, "a state"),
@@ -122,7 +143,7 @@ def _check_scenario(model: Model, scenario: Scenario) -> None:
         ("input_std", model.inputs, "an input"),
     )
     for name, choices, kind in groups:
-        given = vectors.expanded(f"the scenario's {name}", getattr(scenario, name), tuple(choices))
+        given = named_stds(f"the scenario's {name}", getattr(scenario, name), tuple(choices))
         validation.known(f"the scenario's {name}", given if isinstance(given, Mapping) else (), choices, kind)
         for choice in choices if name in ("initial", "inputs") else ():
             if choice not in given:

@@ -94,7 +94,8 @@ FAULTS = {
         samples=(-1, None),
     ),
     Doubt.UNCONVERGED: Fault(
-        "One iteration a sample, from a far guess", lambda: Plant(real_time(built_in("batch_reactor", duration=2.0)))
+        "One iteration a sample, from a far guess",
+        lambda: Plant(real_time(built_in("batch_reactor", duration=2.0, measurement_std=0.01))),
     ),
     Doubt.NONLINEAR: Fault(
         "A tank overflows within its error bars", lambda: Plant(built_in("cascaded_tanks", duration=400.0, horizon=15))

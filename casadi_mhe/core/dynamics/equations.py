@@ -88,6 +88,7 @@ class Equations:
         self.outputs = ca.Function("y", arguments, [y])
         self.residuals = ca.Function("residuals", arguments, [residual])
         self.derived = ca.Function("derived", arguments, [derived.within(sharp, inside)])
+        self.parameters = ca.Function("parameters", [estimate, self.known], [p])
         self.values = ca.vertcat(*values.values())
 
 

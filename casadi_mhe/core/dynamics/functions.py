@@ -8,13 +8,15 @@ One step of length h is Radau's (implicit/collocation.py), a discrete model's ow
 
     k1 = f(x),  k2 = f(x + h k1 / 2),  k3 = f(x + h k2 / 2),  k4 = f(x + h k3)
     x+ = x + h (k1 + 2 k2 + 2 k3 + k4) / 6
+
+A hidden state of augmented.py decays by exactly exp(-h / tau) in each of them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -24,10 +26,11 @@ from ...definition.filters import OutputFilter
 from ...definition.model import Model
 from ...support import validation
 from ..values import EQUAL, Slots, Values
-from . import saturation, second_moment, switching
+from . import augmented, process_noise, readings, saturation, second_moment, switching
 from .constraints import Constraints
 from .equations import Equations
 from .implicit import algebraic, blocks, collocation
+from .process_noise import NoiseShape
 from .signals import Signals
 
 # What can depend on z without showing in a derivative.
@@ -59,12 +62,19 @@ class ModelFunctions:
     """
 
     def __init__(
-        self, model: Model, slots: Slots, signals: Signals, is_implicit: bool, filters: Sequence[OutputFilter] = ()
+        self,
+        model: Model,
+        slots: Slots,
+        signals: Signals,
+        is_implicit: bool,
+        filters: Sequence[OutputFilter],
+        noise_shape: NoiseShape,
     ) -> None:
         self._model = model
         self.slots = slots
         self.signals = signals
         self.is_implicit = is_implicit
+        self.noise_shape = noise_shape
         self.filtered: list[FilteredChannel] = []
         for item in filters:
             outputs = vectors.expanded_names(item.outputs or model.output_names, model.output_names)
@@ -108,6 +118,38 @@ class ModelFunctions:
         return self._equations.rates(*self._at_start, self._interval)
 
     @cached_property
+    def _parameters(self) -> dict[str, ca.SX]:
+        values = self._equations.parameters(self._named, self._known)
+        return dict(zip(self._model.parameters, values.elements(), strict=True))
+
+    @cached_property
+    def _decay_rates(self) -> ca.SX:
+        """1 / tau for each hidden state, and zero for a constant."""
+        own = self.slots.hidden.start
+        if not self.slots.n_hidden:
+            return ca.SX(0, 1)
+        return -ca.densify(ca.diag(ca.jacobian(self._rates[own:], self._x[own:])))
+
+    def _with_decay(self, change: ca.SX) -> ca.SX:
+        """The change of the states over a step, with the exact one for those that are hidden."""
+        own = self.slots.hidden.start
+        return ca.vertcat(change[:own], ca.expm1(-self._decay_rates * self._interval) * self._x[own:, 0])
+
+    def _rk4_rates(self, elapsed: ca.SX) -> ca.SX:
+        """At that time into the step.
+
+        The last stage has the weight h / 6, and makes the hidden states' whole change. So every stage finds them as
+        they were at the step's start, and lets them decay in closed form.
+        """
+        own = self.slots.hidden.start
+        step = self._interval
+        at_start = ca.Function("rates", [self._x, self._others, self._drive, self._known, step], [self._rates])
+        x = ca.vertcat(self._x[:own], ca.exp(-self._decay_rates * elapsed) * self._x[own:, 0])
+        rates = at_start(x, self._others, self.signals.later(self._drive, elapsed), self._known, step)
+        of_hidden = ca.if_else(elapsed > 0.75 * step, 6 / step * self._with_decay(rates)[own:, 0], 0)
+        return ca.vertcat(rates[:own], of_hidden)
+
+    @cached_property
     def switches(self) -> switching.Switches | None:
         """Only for a continuous model that has the time in it."""
         if self._model.discrete or not self.signals.is_timed:
@@ -136,27 +178,32 @@ class ModelFunctions:
         step = self._interval
         later = self.signals.later
         if self._model.discrete:
-            return ca.if_else(step > 0, self._rates - x, 0)
+            return self._with_decay(ca.if_else(step > 0, self._rates - x, 0))
         if self.is_implicit:
             a, elapsed = blocks.parts(self.slots.n_algebraics, 1)
             point = self._named, a, *self.signals.between(later(self._drive, elapsed), self._noise), self._known
             data = ca.vertcat(self._drive, self._known)
             both = ca.vertcat(self._equations.rates(*point, 0), self._equations.residuals(*point))
             system = ca.Function("system", [x, a, self._others, data, elapsed], [both])
-            return collocation.change(self._equations, system, [x, self._at_start[1], self._others], data, step)
-        k1 = self._rates
-        others = (self._others, self._known, step)
-        dynamics = ca.Function("dynamics", [x, self._drive, *others], [k1])
-        k2 = dynamics(x + step / 2 * k1, later(self._drive, step / 2), *others)
-        k3 = dynamics(x + step / 2 * k2, later(self._drive, step / 2), *others)
-        k4 = dynamics(x + step * k3, later(self._drive, step), *others)
+            start = [x, self._at_start[1], self._others]
+            return self._with_decay(collocation.change(self._equations, system, start, data, step))
+
+        def stage(point: ca.SX, elapsed: Any) -> ca.SX:
+            return self.rates(ca.vertcat(point, self._others), self._drive, self._known, step, elapsed)
+
+        k1 = stage(x, 0)
+        k2 = stage(x + step / 2 * k1, step / 2)
+        k3 = stage(x + step / 2 * k2, step / 2)
+        k4 = stage(x + step * k3, step)
         return step / 6 * (k1 + 2 * (k2 + k3) + k4)
 
     @cached_property
     def flow(self) -> ca.Function:
         """(estimate, drive, known, step) -> the states after that step. A step of zero changes nothing."""
         if self._model.discrete:
+            own = self.slots.hidden.start
             following = ca.if_else(self._interval > 0, self._rates, self._x)
+            following = ca.vertcat(following[:own], (self._x + self._change)[own:, 0])
         else:
             following = self._x + self._change
         return _function("flow", [self._estimate, self._drive, self._known, self._interval], [following])
@@ -190,6 +237,49 @@ class ModelFunctions:
     def increment(self) -> ca.Function:
         """As `flow`, less the states, of which single precision would lose a small one."""
         return _function("increment", [self._estimate, self._drive, self._known, self._interval], [self._change])
+
+    @property
+    def noise_is_shaped(self) -> bool:
+        shape = self.noise_shape
+        return (
+            bool(shape.densities)
+            or shape.is_correlated
+            or any(not rate.is_zero() for rate in self._decay_rates.elements())
+        )
+
+    def noise_columns(self, has_std: Sequence[bool], substeps: int) -> ca.Function:
+        """(estimate, drive, known, length, process_std over that length) -> a root of a piece's process noise.
+
+        It has a row for each entry of the estimate, and no column for those that never have a std.
+        """
+        size = self._estimate.numel()
+        named = self._named.numel()
+        length = ca.SX.sym("length")
+        std = ca.SX.sym("std", size)
+        stated = ca.vertcat(*(std[index] if has_std[index] else ca.SX(1, 1) for index in range(named)))
+        jacobian = ca.SX(named, named)
+        if self._model.discrete:
+            for index, rate in zip(self.slots.hidden, self._decay_rates.elements(), strict=True):
+                jacobian[index, index] = -rate
+        else:
+            of_states = ca.substitute(ca.jacobian(self._rates, self._named), self._interval, length / substeps)
+            jacobian[: self.slots.n_states, :] = of_states
+        densities = {index: self._parameters[key] for index, key in self.noise_shape.densities.items()}
+        root = process_noise.columns(self.noise_shape, jacobian, stated, densities, self.slots.hidden, length)
+        root = ca.vertcat(root, ca.SX(size - named, root.size2()))
+        return ca.Function("noise", [self._estimate, self._drive, self._known, length, std], [root], {"cse": True})
+
+    @cached_property
+    def readings(self) -> ca.Function:
+        """(y, std, predicted, variance, open side, known) -> the fields of readings.Equivalent."""
+        y, std, predicted, variance, open_side = blocks.parts(*[len(self.signals.sensors)] * 5)
+        found = []
+        for index, (name, sensor) in enumerate(zip(self._model.output_names, self.signals.sensors, strict=True)):
+            relative_std = self._parameters.get(augmented.relative_key(name), 0)
+            arguments = y[index], std[index], relative_std, predicted[index], variance[index], open_side[index]
+            found.append(readings.equivalent(sensor, *arguments))
+        results = [ca.vertcat(*field) for field in zip(*found, strict=True)]
+        return _function("readings", [y, std, predicted, variance, open_side, self._known], results)
 
     @cached_property
     def outputs(self) -> ca.Function:
@@ -317,11 +407,9 @@ class ModelFunctions:
     @cached_property
     def rates(self) -> ca.Function:
         """(estimate, drive, known, step, time into the step) -> the rates of change, as RK4 takes them."""
-        inputs = [self._estimate, self._drive, self._known, self._interval]
         elapsed = ca.SX.sym("elapsed")
-        at_start = ca.Function("rates", inputs, [self._rates])
-        rates = at_start(self._estimate, self.signals.later(self._drive, elapsed), *inputs[2:])
-        return _function("rates", [*inputs, elapsed], [rates])
+        inputs = [self._estimate, self._drive, self._known, self._interval, elapsed]
+        return _function("rates", inputs, [self._rk4_rates(elapsed)])
 
     @cached_property
     def rates_jacobian(self) -> ca.Function:

@@ -1,8 +1,8 @@
 """What the model takes from a sample besides its values, and how inputs act between samples. Twin: window/signal.c.
 
 A sample's signal is its inputs, then whichever of these the model needs: the std of the noisy inputs, the time, the
-readings that wrap, where Newton's method starts for the algebraic states, and the parts of instruments.py and
-saturation.py. A step of the model is driven by the signal before it or, if that is not enough, by (signal before,
+readings that wrap, where Newton's method starts for the algebraic states, and the parts of readings.py, instruments.py
+and saturation.py. A step of the model is driven by the signal before it or, if that is not enough, by (signal before,
 signal after, time since the first, time between them).
 
 Input noise is part of the estimate, in units of its std. That makes it exact where it also reaches the outputs, or the
@@ -11,13 +11,14 @@ intervals on both sides of its sample. Where it acts before its sample, it joins
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ...definition.model import Model
+from ...definition.sensor import Sensor
 from ..tuning import OVERLOAD
 from ..values import Values, slices
 from .instruments import Instruments
@@ -35,6 +36,7 @@ class Signals:
         noisy: Sequence[str] = (),
         unknowns: Sequence[str] = (),
         estimate: Sequence[str] | None = None,
+        sensors: Mapping[str, Sensor] = {},
     ) -> None:
         """`unknowns` is for `Instruments`, and `estimate` for `Saturation`."""
         self.hold = hold
@@ -45,12 +47,20 @@ class Signals:
         self.time_parts = TIME_PARTS if self.is_timed else 0
         self.instruments = Instruments(model, self.noisy, unknowns)
         self.saturation = Saturation(model, self.noisy, estimate)
+        self.sensors = [sensors.get(name, Sensor()) for name in model.output_names]
+        self.interprets = any(sensor._changes_readings for sensor in self.sensors)
+        self.has_gates = any(sensor.gate for sensor in self.sensors)
+        interpreted = len(self.sensors) if self.interprets else 0
         self.parts = slices(
             u=len(model.inputs),
             std=len(noisy),
             time=self.time_parts,
             readings=len(self.wrapped),
             starts=len(model.algebraics),
+            raw_y=interpreted,  # as the sensors gave them, while the sample has the equivalent readings
+            raw_std=interpreted,
+            spread=interpreted,
+            gated=interpreted,
             instruments=self.instruments.width,
             lines=self.saturation.width,
         )
@@ -73,11 +83,12 @@ class Signals:
             return list(u)
         time = [t, 0.0, 0.0] if self.is_timed else []
         starts = values.guess.tolist() if before is None else before[self.parts["starts"]]
-        unset = [0.0] * (self.instruments.width + self.saturation.width)
-        return [*u, *values.input_std.tolist(), *time, *self.readings(y), *starts, *unset]
+        raw = [*map(encoded, y), *values.measurement_std.tolist()] if self.interprets else []
+        unset = [0.0] * (self.width - self.parts["spread"].start)
+        return [*u, *values.input_std.tolist(), *time, *self.readings(y), *starts, *raw, *unset]
 
     def readings(self, y: Sequence[float]) -> list[float]:
-        return [y[index] if abs(y[index]) < OVERLOAD else NO_READING for index in self.wrapped]
+        return [encoded(y[index]) for index in self.wrapped]
 
     def replaced(self, signal: list[float], name: str, entries: Sequence[float]) -> list[float]:
         return [*signal[: self.parts[name].start], *entries, *signal[self.parts[name].stop :]]
@@ -146,6 +157,11 @@ class Signals:
         if not self.instruments.gains:
             return u
         return self.instruments.extended(u, self.part(signal, "instruments"))
+
+
+def encoded(reading: float) -> float:
+    """A signal is finite, even where a reading is missing."""
+    return reading if abs(reading) < OVERLOAD else NO_READING
 
 
 def wrapped(difference: Any, periods: Any) -> Any:

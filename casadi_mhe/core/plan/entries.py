@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ...definition import vectors
+from ...definition import covariance, vectors
+from ...definition.covariance import Covariance
 from ...definition.model import Model
 from ...definition.settings import Settings, Spread, expanded_bounds
 from ...support import validation
@@ -21,16 +23,43 @@ def by_entry(model: Model, settings: Settings) -> Settings:
     estimate = vectors.expanded_names(settings.estimate, tuple(model.parameters))
     validation.known("estimate", estimate, model.parameters, "a parameter")
     unknowns = (*model.states, *model.parameters, *model.derived_names)
-    fields = {}
-    for field in ("guess", "prior_std", "process_std"):
+    fields = named_covariances(model, settings)
+    for field in {"guess", "prior_std", "process_std", "process_density"} - fields.keys():
         given = getattr(settings, field)
+        if field == "process_density" and validation.is_number(given):
+            given = dict.fromkeys(model.states, given)
         fields[field] = vectors.expanded(field, given, unknowns)
         for entry in _not_estimated(model, given, estimate):
             del fields[field][entry]
-    fields["measurement_std"] = vectors.expanded("measurement_std", settings.measurement_std, model.output_names)
+    if "measurement_std" not in fields:
+        fields["measurement_std"] = vectors.expanded("measurement_std", settings.measurement_std, model.output_names)
+    fields["sensors"] = _in_order("sensors", settings.sensors, (*model.output_names, *model.inputs))
+    fields["disturbances"] = _in_order("disturbances", settings.disturbances, model.states)
     fields["input_std"] = vectors.expanded("input_std", settings.input_std, tuple(model.inputs))
     bounds = expanded_bounds(settings.bounds, (*model.states, *model.parameters), model.derived_names)
     return replace(settings, estimate=estimate, bounds=bounds, **fields)
+
+
+def named_covariances(model: Model, settings: Settings) -> dict[str, Any]:
+    """The fields that are a Covariance, each with a name for every row."""
+    estimate = vectors.expanded_names(settings.estimate, tuple(model.parameters))
+    defaults = {
+        "prior_std": (*model.states, *estimate),
+        "process_std": model.states,
+        "measurement_std": model.output_names,
+    }
+    found = {}
+    for field, default in defaults.items():
+        if isinstance(given := getattr(settings, field), Covariance):
+            choices = default if field == "measurement_std" else (*model.states, *model.parameters)
+            found[field] = covariance.by_entry(field, given, default, choices)
+    return found
+
+
+def _in_order(what: str, given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """By entry, in the model's order. Names that it lacks come last, for `check_names` to find."""
+    by_name = vectors.expanded(what, given, names)
+    return {name: by_name[name] for name in (*names, *by_name) if name in by_name}
 
 
 def _check_kind_of_model(model: Model, settings: Settings) -> None:
@@ -39,6 +68,8 @@ def _check_kind_of_model(model: Model, settings: Settings) -> None:
     if model.discrete and (settings.integrator or settings.input_hold == "linear"):
         what = "integrator" if settings.integrator else "input_hold='linear'"
         raise InputError(f"a discrete model has nothing between its samples: leave out {what}")
+    if model.discrete and settings.process_density is not None:
+        raise InputError("a discrete model has no rates for process_density to act on: give process_std instead")
     if settings.input_std is not None and not model.inputs:
         raise InputError("input_std is given, but the model has no inputs")
 
@@ -86,6 +117,14 @@ def check_names(model: Model, settings: Settings) -> None:
     check("process_std", estimated, kinds)
     check("bounds", (*estimated, *model.derived_names), bounded_kinds(model.derived_names))
     check("input_std", model.inputs, "an input")
+    check("process_density", estimated, kinds)
+    validation.known("disturbances", settings.disturbances, model.states, "a state")
+    validation.known("sensors", settings.sensors, (*model.output_names, *model.inputs), "an output or an input")
+    for name, sensor in settings.sensors.items():
+        if name in model.inputs and sensor._changes_readings:
+            raise InputError(f"sensors[{name!r}] is {sensor}, but the sensor of an input takes only a bias")
+        if name in model.periods and (sensor.range or sensor.relative_std):
+            raise InputError(f"sensors[{name!r}] is {sensor}, but an output that wraps has no range or relative_std")
 
 
 def for_each(what: str, given: Spread, names: Sequence[str], default: float) -> np.ndarray:

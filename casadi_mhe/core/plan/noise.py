@@ -9,20 +9,27 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from ...definition import covariance as covariances
 from ...definition.filters import OutputFilter
 from ...definition.model import Model
 from ...definition.settings import Settings
 from ...support import validation
 from ...support.errors import InputError
+from ..dynamics import augmented
 from ..dynamics.functions import ModelFunctions
+from ..dynamics.process_noise import NoiseShape
 from ..status import CovarianceKind
 from .entries import for_each
 from .sizes import Sizes
+
+_STIFF_DOUBLINGS = 30  # enough for a mode that is a billion times faster than dt
+_STEPS_IN_TAU = 4  # over so short a time, process_noise.py is exact to eight digits
 
 
 @dataclass(frozen=True, slots=True)
 class Noise:
     has_process_noise: bool
+    is_shaped: bool  # it is more than a std for each entry: see dynamics/process_noise.py
     is_disturbed: bool  # anything but the model moves the estimate from one node to the next
     process_std: np.ndarray  # over one dt, for each entry of the estimate
 
@@ -50,7 +57,7 @@ def resolve_noise(model: Model, settings: Settings, sizes: Sizes, functions: Mod
     slots = functions.slots
     process = settings.process_std or {}
     if not isinstance(process, Mapping):
-        process = dict.fromkeys(model.states, process)
+        process = dict.fromkeys(model.states[: slots.hidden.start], process)
 
     covariance = _output_covariance(settings, model.output_names)
     output_std = np.sqrt(np.diag(covariance[-1]))
@@ -72,7 +79,10 @@ def resolve_noise(model: Model, settings: Settings, sizes: Sizes, functions: Mod
 
     return Noise(
         has_process_noise=slots.has_process_noise,
-        is_disturbed=bool(slots.has_process_noise or sizes.input_noise or sizes.equalities),
+        is_shaped=functions.noise_is_shaped,
+        is_disturbed=bool(
+            slots.has_process_noise or functions.noise_is_shaped or sizes.input_noise or sizes.equalities
+        ),
         process_std=sizes.padded([process.get(name, 0.0) for name in slots.estimates]),
         is_stated=slots.has_sensor_noise,
         is_diagonal=is_uniform and np.count_nonzero(covariance) == sizes.outputs,
@@ -86,12 +96,38 @@ def resolve_noise(model: Model, settings: Settings, sizes: Sizes, functions: Mod
     )
 
 
+def resolve_noise_shape(
+    settings: Settings, names: Sequence[str], inputs: Sequence[str], is_implicit: bool, fitted: Sequence[str]
+) -> NoiseShape:
+    levels = augmented.levels(settings)
+    densities = {index: key for index, name in enumerate(names) if (key := augmented.density_key(name)) in levels}
+    taus = [
+        shortest_tau(settings.dt, item.process.tau) if f"{item.key}.tau" in fitted else item.process.tau
+        for item in augmented.hidden_states(settings)
+        if item.process.tau and (item.is_disturbance or item.of in inputs)
+    ]
+    steps = max([settings.substeps, *(_STEPS_IN_TAU * settings.dt / tau for tau in taus)])
+    return NoiseShape(
+        densities=densities,
+        correlation_root=covariances.root(covariances.correlation(settings.process_std, names)),
+        doublings=_STIFF_DOUBLINGS if is_implicit else math.ceil(math.log2(steps)),
+    )
+
+
+def shortest_tau(dt: float, given: float) -> float:
+    """That `fit` may find. A faster error is white noise to the samples."""
+    return min(given, dt / 2)
+
+
 def _output_covariance(settings: Settings, outputs: Sequence[str]) -> np.ndarray:
     if settings.measurement_weights is None:
         if isinstance(settings.measurement_std, Mapping):
             validation.known("measurement_std", settings.measurement_std, outputs, "an output")
         std = for_each("measurement_std", settings.measurement_std, outputs, default=1.0)
-        return np.diag(std**2)[None]
+        correlation = covariances.correlation(settings.measurement_std, outputs)
+        if not np.diag(covariances.root(correlation)).all():
+            raise InputError("measurement_std is a Covariance in which some outputs' noise determines another's")
+        return (correlation * np.outer(std, std))[None]
     weights = np.array(settings.measurement_weights, ndmin=3)
     if weights.shape[-1] != len(outputs):
         raise InputError(

@@ -5,21 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
+from ...definition import covariance
 from ...definition.model import Model
 from ...definition.radau import Radau
 from ...definition.settings import Settings
 from ...support import validation
 from ...support.errors import InputError
+from ..dynamics import augmented
 from ..dynamics.functions import ModelFunctions
 from ..dynamics.signals import Signals
 from ..values import Slots, Values
 from . import entries
 from .bounds import resolve_bounds, sides_of
-from .noise import resolve_noise
+from .noise import resolve_noise, resolve_noise_shape
 from .prior import resolve_prior
 from .scales import resolve_scales
 from .schedule import resolve_schedule
@@ -30,7 +34,9 @@ class Plan:
     """All that stays the same while an estimator runs. Code that needs only one of the parts takes only that.
 
     `adjustable` names the known parameters that may change later, by default all. The rest become constants.
-    `fitted` names those of them that `fit` searches for.
+    `fitted` names those of them, and the levels, that `fit` searches for.
+
+    `model` is the user's. The engines get `augmented`, and `names` has its hidden states too.
     """
 
     def __init__(
@@ -41,27 +47,32 @@ class Plan:
         self.model = model
         self.given = settings
         self.settings = entries.by_entry(model, settings)  # with each vector's entries in place of the vector
-        self.names = (*model.states, *self.settings.estimate)
         self.integrator = settings.integrator  # None is RK4, or a discrete model
         if self.integrator is None and model.algebraics and not model.discrete:
             self.integrator = Radau()
 
-        adjustable = entries.adjustable_parameters(model, self.settings, adjustable)
+        parameters = entries.adjustable_parameters(model, self.settings, adjustable)
         entries.check_names(model, self.settings)
+        self.levels = augmented.levels(self.settings)
+        self.augmented = model = augmented.augmented(model, self.settings)
         estimate = self.settings.estimate
+        self.names = (*model.states, *estimate)
         self.signals = Signals(
             model,
             settings.input_hold,
             self._noisy_inputs(),
             unknowns=(*estimate, *fitted),
             estimate=None if settings.prior_std is None else estimate,
+            sensors=self.settings.sensors,
         )
-        self.slots = self._slots(adjustable)
-        self.functions = ModelFunctions(model, self.slots, self.signals, bool(self.integrator), self.settings.filters)
+        self.slots = self._slots(parameters, [key for key in self.levels if adjustable is None or key in fitted])
+        is_implicit = self.integrator is not None
+        shape = resolve_noise_shape(self.settings, self.names, model.inputs, is_implicit, fitted)
+        self.functions = ModelFunctions(model, self.slots, self.signals, is_implicit, self.settings.filters, shape)
 
         self.sizes = count_sizes(model, self.settings, self.functions)
         self.bounds = resolve_bounds(self.settings, self.slots, self.sizes)
-        self.prior = resolve_prior(model, self.settings, self.sizes, self.bounds)
+        self.prior = resolve_prior(model, self.settings, self.slots, self.sizes, self.bounds)
         self.schedule = resolve_schedule(self.settings, self.sizes)
         self.noise = resolve_noise(model, self.settings, self.sizes, self.functions, self.schedule.span)
         self.scales = resolve_scales(self.functions, self.bounds, self.prior, self.noise)
@@ -76,15 +87,40 @@ class Plan:
     @property
     def constants(self) -> list[str]:
         """The estimated parameters that have no process noise."""
-        return [name for name in self.settings.estimate if not self.noise.process_std[self.names.index(name)]]
+        steady = [name for name in self.settings.estimate if not self.noise.process_std[self.names.index(name)]]
+        return [name for name in steady if augmented.density_key(name) not in self.levels]
+
+    @cached_property
+    def noise_columns(self) -> ca.Function:
+        """As `ModelFunctions.noise_columns`, with a column for each process_std that `update` could switch on."""
+        has_std = [self.noise.has_process_noise and index not in self.slots.hidden for index in range(self.sizes.named)]
+        return self.functions.noise_columns(has_std, self.settings.substeps)
+
+    def noise_root(self, estimate: np.ndarray, drive: Sequence[Any], length: float) -> np.ndarray:
+        """Of the process noise over a piece from that estimate, at the first values."""
+        std = self.noise.process_std * math.sqrt(length / self.settings.dt)
+        if not self.noise.is_shaped:
+            return np.diag(std)
+        return np.asarray(self.noise_columns(estimate, drive, self.known, length, std).full())
+
+    @property
+    def rejects_outliers(self) -> list[bool]:
+        """For each output."""
+        return [bool(self.settings.loss or sensor.gate) for sensor in self.signals.sensors]
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """The names in a result's x."""
+        return (*self.model.states, *self.settings.estimate)
 
     def without(self, parameters: Sequence[str]) -> Settings:
         """The settings, with those no longer estimated."""
         changes: dict[str, Any] = {"estimate": [name for name in self.settings.estimate if name not in parameters]}
-        for field in ("guess", "prior_std", "process_std", "bounds"):
+        for field in ("guess", "prior_std", "process_std", "process_density", "bounds"):
             given = getattr(self.settings, field)
             if isinstance(given, Mapping):
-                changes[field] = {name: value for name, value in given.items() if name not in parameters}
+                kept = {name: value for name, value in given.items() if name not in parameters}
+                changes[field] = covariance.with_stds(given, kept)
         return replace(self.settings, **changes)
 
     def _noisy_inputs(self) -> tuple[str, ...]:
@@ -93,15 +129,17 @@ class Plan:
             return ()
         return tuple(name for name in self.model.inputs if not isinstance(input_std, Mapping) or name in input_std)
 
-    def _slots(self, adjustable: tuple[str, ...]) -> Slots:
-        model = self.model
+    def _slots(self, adjustable: Sequence[str], levels: Sequence[str]) -> Slots:
+        model = self.augmented
         settings = self.settings
         return Slots(
-            parameters=adjustable,
+            parameters=(*adjustable, *levels),
+            n_levels=len(levels),
             outputs=model.output_names,
             sides=sides_of(settings.bounds, self.names),
             estimates=self.names,
             n_states=len(model.states),
+            n_hidden=len(model.states) - len(self.model.states),
             has_sensor_noise=settings.measurement_std is not None or settings.measurement_weights is not None,
             has_process_noise=settings.process_std is not None,
             derived=model.derived_names,
@@ -116,7 +154,7 @@ class Plan:
         settings = self.settings
         slots = self.slots
         values = Values(slots, np.zeros(slots.size))
-        values.parameters[:] = [self.model.parameters[name] for name in slots.parameters]
+        values.parameters[:] = [self.augmented.parameters[name] for name in slots.parameters]
         values.measurement_std[:] = self.noise.output_std
         values.limits[:] = [side.limit_in(settings.bounds[self.names[side.variable]]) for side in slots.sides]
         values.process_std[:] = self.noise.process_std

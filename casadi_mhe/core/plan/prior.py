@@ -7,10 +7,12 @@ from statistics import NormalDist
 
 import numpy as np
 
+from ...definition import covariance
 from ...definition.model import Model
 from ...definition.robust import Multistart
 from ...definition.settings import Settings
 from ...support.errors import InputError
+from ..values import Slots
 from .bounds import Bounds
 from .entries import for_each
 from .sizes import Sizes
@@ -22,10 +24,15 @@ class Prior:
 
     is_given: bool  # otherwise there is no arrival cost, and the first node is diffuse
     guess: np.ndarray
-    std: np.ndarray  # zero if none is given, but input noise always has 1
+    std: np.ndarray  # zero if none is given, but hidden states and input noise always have 1
+    root: np.ndarray  # of the covariance
     measured_by: np.ndarray  # the output that measures it directly, or -1
     starts_at_reading: np.ndarray  # it has such an output, and no guess
     draws: np.ndarray  # a row for each start of a restart: its offset from the mean
+
+    @property
+    def is_correlated(self) -> bool:
+        return bool(np.tril(self.root, -1).any())
 
     def at_first_readings(self, guess: np.ndarray, y: np.ndarray) -> np.ndarray:
         """`guess`, with each state that starts at a reading set to its first finite one in the log y."""
@@ -38,7 +45,7 @@ class Prior:
         return start
 
 
-def resolve_prior(model: Model, settings: Settings, sizes: Sizes, bounds: Bounds) -> Prior:
+def resolve_prior(model: Model, settings: Settings, slots: Slots, sizes: Sizes, bounds: Bounds) -> Prior:
     names = (*model.states, *settings.estimate)
     outputs = model.output_names
     given = {**model.parameters, **settings.guess}
@@ -47,11 +54,15 @@ def resolve_prior(model: Model, settings: Settings, sizes: Sizes, bounds: Bounds
     for index, name in enumerate(names):
         if name in given and guess[index] != inside[index]:
             raise InputError(f"the guess for {name!r} is {guess[index]}, outside its bounds {settings.bounds[name]}")
-    std = sizes.padded(for_each("prior_std", settings.prior_std, names, default=0.0), 1.0)
+    std = np.ones(sizes.estimates)
+    reported = [names[index] for index in slots.reported]
+    std[slots.reported] = for_each("prior_std", settings.prior_std, reported, default=0.0)
+    correlation = covariance.correlation(settings.prior_std, [*names, *[""] * sizes.input_noise])
     return Prior(
         is_given=settings.prior_std is not None,
         guess=inside,
         std=std,
+        root=std[:, None] * covariance.root(correlation),
         measured_by=sizes.padded([outputs.index(name) if name in outputs else -1 for name in names], -1),
         starts_at_reading=sizes.padded([name in outputs and name not in given for name in names], False),
         draws=_latin_hypercube(settings.recovery, std),

@@ -1,6 +1,6 @@
 """How many there are of everything.
 
-named     = (states, estimated parameters)   what a result's x holds
+named     = (states, estimated parameters)   what a result's x holds, and the hidden states, which end the states
 estimate  = (named, input noise)             what has a covariance
 variables = (estimate, filter states)        a node's z
 channels  = (outputs, filtered outputs)      what is fitted at a node
@@ -23,6 +23,7 @@ from ..dynamics.functions import ModelFunctions
 @dataclass(frozen=True, slots=True)
 class Sizes:
     states: int
+    hidden: int
     named: int
     input_noise: int
     estimates: int
@@ -47,6 +48,7 @@ def count_sizes(model: Model, settings: Settings, functions: ModelFunctions) -> 
     estimates = named + slots.n_noise
     sizes = Sizes(
         states=len(model.states),
+        hidden=slots.n_hidden,
         named=named,
         input_noise=slots.n_noise,
         estimates=estimates,

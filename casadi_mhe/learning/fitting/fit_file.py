@@ -1,86 +1,54 @@
-"""What a fit leaves for later, and fitted.json, which keeps it. docs/fitting.md describes the format."""
+"""fitted.json, which keeps a fit. docs/fitting.md describes the format."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...core import saved_file
-from ...core.plan import Plan
+from ...definition import covariance
 from ...definition.model import Model
-from ...definition.settings import Settings
 from ...study.problem import Problem
+from ...study.seen import SeenLog
 from ...support import validation
 from ...support.errors import InputError
 from ...support.files import PathLike, write_json
+from .fitted import Fitted
+from .levels import STDS
 
 FORMAT = "casadi-mhe fit"
-VERSION = 1
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """`noise` has a dict by name for each kind. `dt` is the time over which the process noise builds up."""
-
-    parameters: Mapping[str, float]
-    parameter_std: Mapping[str, float]
-    noise: Mapping[str, Mapping[str, float]]
-    dt: float
-
-    def applied(self, problem: Problem) -> Problem:
-        """With these parameters and this noise in every variant. The scenario keeps its truth."""
-        model = replace(problem.model, parameters={**problem.model.parameters, **self.parameters})
-        scenario = problem.scenario
-        if scenario:
-            truth = {name: problem.model.parameters[name] for name in self.parameters}
-            given = {name for key in scenario.parameters for name in truth if name == key or name.startswith(f"{key}[")}
-            scenario = replace(
-                scenario, parameters={k: v for k, v in truth.items() if k not in given} | {**scenario.parameters}
-            )
-        variants = {name: self._settings(problem.model, item) for name, item in problem.variants.items()}
-        settings = self._settings(problem.model, problem.settings)
-        return replace(problem, model=model, settings=settings, variants=variants, scenario=scenario)
-
-    def _settings(self, model: Model, given: Settings) -> Settings:
-        """A parameter that is still estimated starts from its fit, with that std as its prior."""
-        plan = Plan(model, given)
-        settings = plan.settings
-        sensors = self.noise["measurement_std"]
-        scale = math.sqrt(given.dt / self.dt)
-        process = {name: scale * std for name, std in self.noise["process_std"].items() if name in plan.names}
-        changes: dict[str, Any] = {
-            "guess": {name: value for name, value in settings.guess.items() if name not in self.parameters},
-            "process_std": process or settings.process_std,
-            "input_std": dict(self.noise["input_std"]) or settings.input_std,
-            "measurement_std": dict(sensors),
-        }
-        if settings.measurement_weights is not None:
-            ratios = plan.noise.output_std / [sensors[name] for name in model.output_names]
-            weights = np.array(settings.measurement_weights) * np.outer(ratios, ratios)
-            changes |= {"measurement_std": None, "measurement_weights": weights}
-        if plan.prior.is_given:
-            prior = zip(plan.names, plan.prior.std.tolist(), strict=False)
-            changes["prior_std"] = {name: self.parameter_std.get(name, std) for name, std in prior}
-        return replace(settings, **changes)
+VERSION = 2
+_LEVELS = (*STDS, "process_density", "sensors", "disturbances")
+_OTHER_KEYS = (
+    *("format", "version", "parameters", "correlation", "dt", "margin", "per_log", "logs", "model"),
+    *("method", "converged", "findings", "innovations", "validation", "adaptive"),
+)
 
 
 def write(path: PathLike, model: Model, fitted: Fitted, report: Mapping[str, Any]) -> None:
     """`model` has the fitted parameters."""
-    parameters = {
-        name: {"value": value, "std": fitted.parameter_std[name]} for name, value in fitted.parameters.items()
-    }
+    std = fitted.parameter_std
+    names = list(fitted.parameters)
+    correlation = np.eye(len(names)) if fitted.covariance is None else covariance.nearest_correlation(fitted.covariance)
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "parameters": parameters,
+        "parameters": {name: {"value": value, "std": std[name]} for name, value in fitted.parameters.items()},
+        "correlation": {
+            name: dict(zip(names[:row], correlation[row].tolist(), strict=False))
+            for row, name in enumerate(names)
+            if row
+        },
         "dt": fitted.dt,
-        **fitted.noise,
+        **{field: fitted.of_field(field) for field in _LEVELS},
+        "margin": fitted.margin,
+        "per_log": {name: [{"value": v, "std": s} for v, s in pairs] for name, pairs in fitted.per_log.items()},
+        "converged": fitted.has_converged,
         **report,
+        "logs": [{"share": log.share, "marks": " ".join(f"{mark:x}" for mark in log.marks)} for log in fitted.logs],
     }
     write_json(path, document | {"model": saved_file.model_names(model) | {"probes": saved_file.model_probes(model)}})
 
@@ -90,11 +58,10 @@ def load_fitted(path: PathLike, problem: Problem) -> Problem:
     validation.instance("problem", problem, Problem, "a Problem, such as Problem(model, settings)")
     document = saved_file.read_json(path, FORMAT, VERSION, "a saved fit")
     try:
-        values, std = ({name: item[key] for name, item in document["parameters"].items()} for key in ("value", "std"))
-        noise = {kind: dict(document[kind]) for kind in ("measurement_std", "process_std", "input_std")}
-        fitted = Fitted(values, std, noise, validation.positive("dt", document["dt"]))
-        saved = document["model"]
-        _refuse_another_model(Path(path), problem.model, fitted, saved)
+        _refuse_other_names(Path(path), problem.model, document["model"])
+        _refuse_mistyped_names(problem.model, document)
+        fitted = _fitted(document)
+        _refuse_another_model(Path(path), problem.model, fitted, document["model"])
         return fitted.applied(problem)
     except InputError as error:
         raise (
@@ -104,14 +71,59 @@ def load_fitted(path: PathLike, problem: Problem) -> Problem:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from error
 
 
+def _fitted(document: Mapping[str, Any]) -> Fitted:
+    """Version 1 lacks the keys that have a default here."""
+    parameters = document["parameters"]
+    names = list(parameters)
+    correlation = np.eye(len(names))
+    for name, others in document.get("correlation", {}).items():
+        for other, value in others.items():
+            if name in names and other in names:  # the user may have taken one out
+                correlation[names.index(name), names.index(other)] = value
+                correlation[names.index(other), names.index(name)] = value
+    matrix = None
+    if names and all(item["std"] is not None for item in parameters.values()):
+        std = {name: validation.non_negative(f"the std of {name}", parameters[name]["std"]) for name in names}
+        matrix = covariance.correlated(std, correlation).matrix
+    levels = {field: document[field] if field in STDS else document.get(field, {}) for field in _LEVELS}
+    return Fitted(
+        parameters={name: item["value"] for name, item in parameters.items()},
+        levels={f"{field}.{name}": level for field, items in levels.items() for name, level in items.items()},
+        dt=validation.positive("dt", document["dt"]),
+        covariance=matrix,
+        has_converged=bool(document.get("converged", True)),
+        logs=tuple(
+            SeenLog(tuple(int(mark, 16) for mark in log["marks"].split()), float(log["share"]))
+            for log in document.get("logs", ())
+        ),
+    )
+
+
+def _refuse_mistyped_names(model: Model, document: Mapping[str, Any]) -> None:
+    """A name that is dropped in silence would leave a state with no noise."""
+    if document["version"] > 1:  # which has keys that may be left out
+        validation.known("it", document, (*_LEVELS, *_OTHER_KEYS), "a key of this format")
+    correlated = [name for first, others in document.get("correlation", {}).items() for name in (first, *others)]
+    for what, names in (("parameters", document["parameters"].keys()), ("correlation", correlated)):
+        validation.known(what, names, model.parameters, "a parameter")
+    for field in ("process_std", "process_density"):
+        validation.known(field, document.get(field, ()), (*model.states, *model.parameters), "a state or a parameter")
+
+
+def _refuse_other_names(path: Path, model: Model, saved: Mapping[str, Any]) -> None:
+    ours = saved_file.model_names(model)
+    for field, value in ours.items():
+        if set(value) != set(saved[field]) if field == "parameters" else value != saved[field]:
+            raise InputError(f"{path} was fitted with another model: {field} was {saved[field]}, and is now {value}")
+
+
 def _refuse_another_model(path: Path, model: Model, fitted: Fitted, saved: Mapping[str, Any]) -> None:
     """The first values of the fitted parameters may differ, and the file's own may have been edited."""
-    ours = saved_file.model_names(model)
-    for name in ours["parameters"].keys() & fitted.parameters.keys() & saved["parameters"].keys():
-        ours["parameters"][name] = saved["parameters"][name]
-    for field, value in ours.items():
-        if saved[field] != value:
-            raise InputError(f"{path} was fitted with another model: {field} was {saved[field]}, and is now {value}")
-    for part, values in saved_file.model_probes(model, ours["parameters"]).items():
+    ours = {name: saved["parameters"][name] if name in fitted.parameters else v for name, v in model.parameters.items()}
+    if ours != saved["parameters"]:
+        raise InputError(
+            f"{path} was fitted with another model: parameters was {saved['parameters']}, and is now {ours}"
+        )
+    for part, values in saved_file.model_probes(model, ours).items():
         if not saved_file.probes_match(np.array(saved["probes"][part], dtype=float), values):
             raise InputError(f"{path} was fitted with another model: the equations of its {part} differ")

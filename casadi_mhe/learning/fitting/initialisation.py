@@ -22,7 +22,7 @@ from .unknowns import Unknowns
 
 class Start(NamedTuple):
     points: np.ndarray  # for each of the first rows, without the constant parameters
-    parameters: np.ndarray
+    parameters: dict[str, float]
 
 
 class Initialisation:
@@ -37,7 +37,10 @@ class Initialisation:
         full = whole_log_plan(problem)
         log = grid.log[: tuning.INITIAL_SAMPLES]
         history = running.quietly(problem, log, self._work)
-        smoother = Smoother(self._kalman, TimeGrid(full, log), history.x, full)
+        smoother = Smoother(self._kalman, TimeGrid(full, log), history._named()[0], full)
+        if full.signals.interprets:
+            smoother.straighten()
         smoother.solve()
         kept = [*map(full.names.index, plan.names), *range(full.sizes.named, full.sizes.estimates)]
-        return Start(smoother.mean[:, kept], smoother.mean[0, list(map(full.names.index, full.constants))])
+        parameters = {name: float(smoother.mean[0, full.names.index(name)]) for name in full.constants}
+        return Start(smoother.mean[:, kept], parameters)

@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,19 +34,33 @@ class Derivatives:
     residuals: np.ndarray  # the whitened errors, with the same root
     gradient: np.ndarray
     information: np.ndarray  # Fisher's, of the data alone
-    prior: np.ndarray  # the diagonal that the priors add
+    prior: np.ndarray  # what the priors add to that
 
     @property
     def curvature(self) -> np.ndarray:
-        return np.asarray(self.information + np.diag(self.prior))
+        return np.asarray(self.information + self.prior)
+
+
+class Tilt(NamedTuple):
+    """A term that has this gradient at the anchor, and levels off at `reach` from it. A straight one has no minimum."""
+
+    gradient: np.ndarray
+    anchor: np.ndarray
+    reach: np.ndarray
+
+    def value_at(self, point: np.ndarray) -> float:
+        return float(self.gradient @ (self.reach * np.tanh((point - self.anchor) / self.reach)))
+
+    def gradient_at(self, point: np.ndarray) -> np.ndarray:
+        return np.asarray(self.gradient * (1 - np.tanh((point - self.anchor) / self.reach) ** 2))
 
 
 class Likelihood:
     """Of the logs, by an extended Kalman filter's innovations or, if it `simulates`, by the model's own response.
 
     `linearisation_points` has, for each log's first rows, where to linearise in place of the filter's own estimate.
-    `linear_term` is the gradient of a linear term that is added to the cost.
-    `values_before` has the p0 of each gain: see core/dynamics/instruments.py.
+    `tilt` is added to the cost.
+    `values_before` has, for each log, the p0 of each gain: see core/dynamics/instruments.py.
     `on_pass` hears of each pass over the logs.
     """
 
@@ -58,14 +73,19 @@ class Likelihood:
         self.simulates = simulates
         self._on_pass = on_pass
         self.linearisation_points = [np.empty((0, kalman.plan.sizes.estimates)) for _ in grids]
-        self.values_before = unknowns.values(unknowns.start)
-        self.linear_term = np.zeros(len(unknowns.start))
+        self.values_before = [unknowns.values(unknowns.start, index) for index in range(len(grids))]
+        self.has_input_noise = True
+        self.tilt = Tilt(np.zeros(len(unknowns.start)), unknowns.start, unknowns.scale)
         self._steps = tuning.FIRST_DIFFERENCE * unknowns.scale
         self._is_read = [grid.rows[:, grid.parts["present"]] > 0 for grid in grids]
         self.n_readings = sum(int(part.sum()) for part in self._is_read)
-        self._prior_weight = unknowns.prior_weight.copy()
+        self.log_of_reading = np.repeat(range(len(grids)), [part.sum() for part in self._is_read])
+        self._is_robust = np.concatenate(
+            [np.repeat(kalman.plan.rejects_outliers, part.sum(axis=0)) for part in self._is_read]
+        )
+        self._prior = unknowns.prior_information.copy()
         if not simulates:  # the filter has the prior of the first states itself
-            self._prior_weight[unknowns.chosen("first")] = 0
+            self._prior[unknowns.parts["first"]] = 0
         self._points: list[np.ndarray] = []
         self.linearise_at(self.linearisation_points)
 
@@ -82,18 +102,24 @@ class Likelihood:
     def results(self, point: np.ndarray) -> list[np.ndarray]:
         """For each row of each log: the innovations, and then the estimate."""
         self._on_pass()
+        return [self._results_of(point, log) for log in range(len(self.grids))]
+
+    def _results_of(self, point: np.ndarray, log: int) -> np.ndarray:
         unknowns = self.unknowns
         kalman = self.kalman
-        shared = shared_of(kalman.plan, unknowns.values(point), True, before=self.values_before)
+        values = unknowns.values(point, log)
+        if not self.has_input_noise:
+            values[kalman.plan.slots.parts["input_std"]] *= 1e-9
+        shared = shared_of(kalman.plan, values, True, before=self.values_before[log])
         step, first = (kalman.simulation, point) if self.simulates else (kalman.filter, unknowns.start)
-        return [
-            step(kalman.start(unknowns.first_state(first, index), self.simulates), grid.rows, given, shared)
-            for index, (grid, given) in enumerate(zip(self.grids, self._points, strict=True))
-        ]
+        carried = kalman.start(unknowns.first_state(first, log), self.simulates)
+        return step(carried, self.grids[log].rows, self._points[log], shared)
 
-    def innovations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def innovations(self, point: np.ndarray, only_log: int = -1) -> tuple[np.ndarray, np.ndarray]:
         """Each reading's whitened error and the logarithm of its std, log by log and then sensor by sensor."""
-        pairs = list(zip(self.results(point), self._is_read, strict=True))
+        self._on_pass()
+        logs = range(len(self.grids)) if only_log < 0 else [only_log]
+        pairs = [(self._results_of(point, log), self._is_read[log]) for log in logs]
         whitened, log_std = (
             np.concatenate([results[:, self.kalman.innovations[name]].T[is_read.T] for results, is_read in pairs])
             for name in ("whitened", "log_std")
@@ -112,46 +138,46 @@ class Likelihood:
     def __call__(self, point: np.ndarray) -> float:
         whitened, log_std = self.innovations(point)
         offsets = point - self.unknowns.start
-        cost = self._loss(whitened)[0].sum() + log_std.sum() + ((self._prior_weight * offsets) ** 2).sum() / 2
-        return float(cost + self.linear_term @ offsets) if math.isfinite(cost) else math.inf
+        cost = self._loss(whitened)[0].sum() + log_std.sum() + offsets @ self._prior @ offsets / 2
+        return float(cost + self.tilt.value_at(point)) if math.isfinite(cost) else math.inf
 
     def derivatives(self, point: np.ndarray, chosen: np.ndarray) -> Derivatives:
         whitened, log_std = self.innovations(point)
         of_errors, of_log_std = np.zeros((2, chosen.sum(), len(whitened)))
         for row, index in enumerate(np.flatnonzero(chosen)):
             step = max(self._steps[index], 1e-9 * abs(point[index]))
+            log = int(self.unknowns.own_log[index])
+            own = slice(None) if log < 0 else self.log_of_reading == log
             for signed in (step, -step) if point[index] + step <= self.unknowns.upper[index] else (-step,):
                 shifted = point.copy()
                 shifted[index] += signed
-                moved, moved_log_std = self.innovations(shifted)
+                moved, moved_log_std = self.innovations(shifted, log)
                 if np.isfinite(moved.sum() + moved_log_std.sum()):
-                    of_log_std[row] = (moved_log_std - log_std) / signed
-                    of_errors[row] = (moved - whitened) / signed + whitened * of_log_std[row]
+                    of_log_std[row, own] = (moved_log_std - log_std[own]) / signed
+                    of_errors[row, own] = (moved - whitened[own]) / signed + whitened[own] * of_log_std[row, own]
                     break
         root = np.sqrt(self._loss(whitened)[1])
         of_errors = of_errors * root
         residuals = root * whitened
-        prior = self._prior_weight[chosen] ** 2
-        gradient = (
-            of_errors @ residuals + of_log_std @ (1 - residuals**2) + prior * (point - self.unknowns.start)[chosen]
-        )
+        prior = self._prior[np.ix_(chosen, chosen)]
+        of_priors = self._prior @ (point - self.unknowns.start) + self.tilt.gradient_at(point)
+        gradient = of_errors @ residuals + of_log_std @ (1 - residuals**2) + of_priors[chosen]
         information = of_errors @ of_errors.T + 2 * of_log_std @ of_log_std.T
         scale = self.unknowns.scale[chosen]
         self._steps[chosen] = np.clip(
             tuning.DIFFERENCE / np.sqrt(np.diag(information) + 1e-300), 1e-9 * scale, 1e-3 * scale
         )
-        return Derivatives(
-            of_errors.T, of_log_std.T, residuals, gradient + self.linear_term[chosen], information, prior
-        )
+        return Derivatives(of_errors.T, of_log_std.T, residuals, gradient, information, prior)
 
     def _loss(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each reading's cost, and the weight under which least squares has the same gradient.
 
         Under Huber's own loss, outliers would still swell the noise by as much as they are wild.
         """
-        if self.kalman.plan.settings.loss is None:
+        if not self._is_robust.any():
             return whitened**2 / 2, np.ones_like(whitened)
         spread = tuning.OUTLIER_WIDTH**2 + whitened**2
         usual = (1 - tuning.OUTLIER_SHARE) * np.exp(-(whitened**2) / 2)
         wild = tuning.OUTLIER_SHARE * math.sqrt(2 / math.pi) * tuning.OUTLIER_WIDTH / spread
-        return -np.log(usual + wild), (usual + 2 * wild / spread) / (usual + wild)
+        cost = np.where(self._is_robust, -np.log(usual + wild), whitened**2 / 2)
+        return cost, np.where(self._is_robust, (usual + 2 * wild / spread) / (usual + wild), 1)

@@ -7,6 +7,9 @@ from dataclasses import asdict
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ...core.plan import Plan
 from ...diagnosis.finding import Finding
 from ...reporting import plots
 from ...reporting.innovations import Verdict
@@ -15,6 +18,7 @@ from ...study.problem import Problem
 from ...study.recording import Log
 from ...support.files import PathLike
 from . import fit_file, validation
+from .fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,16 +29,16 @@ FIGURES = ("states", "fit", "open_loop")
 class Fit:
     """`problem` has the fitted parameters and noise. `findings` are what the data left open, or hold against the model.
 
-    Printing it gives the report.
+    `parameter_covariance` is in the order of `parameters`. `per_log` has a value for each log of each parameter that
+    they do not share. The levels in `problem` are `margin` times the most likely ones. Printing it gives the report.
     """
 
     def __init__(
         self,
         problem: Problem,
         logs: Sequence[Log],
-        fitted: fit_file.Fitted,
+        fitted: Fitted,
         method: str,
-        converged: bool,
         findings: list[Finding],
         verdicts: Mapping[str, Verdict],
     ) -> None:
@@ -43,15 +47,21 @@ class Fit:
         self._method = method
         self._verdicts = verdicts
         self.problem = fitted.applied(problem)
-        self.converged = converged
+        self.converged = fitted.has_converged
         self.parameters = dict(fitted.parameters)
         self.parameter_std = dict(fitted.parameter_std)
+        count = len(self.parameters)
+        self.parameter_covariance = (
+            np.full((count, count), np.nan) if fitted.covariance is None else fitted.covariance.copy()
+        )
+        self.per_log = {name: [value for value, _ in pairs] for name, pairs in fitted.per_log.items()}
+        self.margin = fitted.margin
         self.findings = [*findings, *self._faults()]
         self._validation: validation.Validation | None = None
 
     def validate(self, log: Log) -> validation.Validation:
         """The errors on another log. From then on the report, the file and the figures have them too."""
-        self._validation = validation.validated(self.problem, log)
+        self._validation = validation.validated(self.problem, log, list(self.per_log))
         return self._validation
 
     def save(self, path: PathLike, suggest: bool = True) -> None:
@@ -59,11 +69,9 @@ class Fit:
         suggestion = self._suggestion if suggest else None
         report: dict[str, Any] = {
             "method": self._method,
-            "converged": self.converged,
             "findings": [asdict(finding) for finding in self.findings],
             "innovations": {name: asdict(verdict) for name, verdict in self._verdicts.items()},
-            "validation": self._validation
-            and {key: getattr(self._validation, key) for key in ("prediction_rmse", "open_loop_rmse")},
+            "validation": self._validation and self._validation._report(),
             "adaptive": suggestion and {**asdict(suggestion.sampling), "solves_saved": suggestion.saved},
         }
         fit_file.write(path, self.problem.model, self._fitted, report)
@@ -80,14 +88,15 @@ class Fit:
 
     @cached_property
     def _own(self) -> validation.Validation:
-        return validation.validated(self.problem, self._logs[0])
+        return validation.validated(self.problem, self._logs[0], list(self.per_log))
 
     @cached_property
     def _suggestion(self) -> validation.Suggestion | None:
         return validation.suggested(self.problem, self._logs[0]) if self.converged else None
 
     def _faults(self) -> Iterator[Finding]:
-        for name, verdict in self._verdicts.items():
+        plan = Plan(self.problem.model, self.problem.settings)
+        for (name, verdict), rejects_outliers in zip(self._verdicts.items(), plan.rejects_outliers, strict=True):
             if not verdict.is_white:
                 yield Finding(
                     "model",
@@ -95,7 +104,8 @@ class Fit:
                     f"The innovations of {name} are not white: they correlate by {verdict.correlation:.2f} at lag "
                     f"{verdict.lag}. The model is at fault, as by missing dynamics, a disturbance or a delay. The "
                     "std here allow for the correlation, but not for a bias. A running estimator's allow for neither, "
-                    "so take the fitted parameters out of estimate.",
+                    "so take the fitted parameters out of estimate."
+                    + ("" if plan.prior.is_given else " With prior_std, the fit could try a bias on this sensor."),
                 )
             if not verdict.is_right_size:
                 yield Finding(
@@ -104,8 +114,8 @@ class Fit:
                     f"The innovations of {name} are {verdict.size:.2g} times their stated size. The model is at fault, "
                     "or the noise is: give process_std to the states that it gets wrong, and let the noise be fitted.",
                 )
-            elif verdict.has_outliers and self.problem.settings.loss is None:
-                advice = "which Gaussian noise would not give. If they are outliers, set loss=Huber()"
+            elif verdict.has_outliers and not rejects_outliers and self.margin == 1:
+                advice = "which Gaussian noise would not give. If they are outliers, give the sensor a gate, or set loss=Huber()"
                 yield Finding(
                     "outliers", (name,), f"{verdict.wild_share:.1%} of the readings of {name} are far off, {advice}."
                 )
@@ -115,22 +125,28 @@ class Fit:
         outcome = "converged" if self.converged else "did NOT converge"
         lines = [f"The fit by {self._method} to {samples} samples {outcome}."]
         rows: list[Any] = [(name, f"{value:.6g}", self.parameter_std[name]) for name, value in self.parameters.items()]
+        for name, pairs in self._fitted.per_log.items():
+            rows += [(f"{name} in log {log}", f"{value:.6g}", std) for log, (value, std) in enumerate(pairs, 1)]
         if rows:
             lines += ["", format_table(["parameter", "value", "std"], rows)]
-        rows = [(kind, name, level) for kind, levels in self._fitted.noise.items() for name, level in levels.items()]
+        rows = [(*key.split(".", 1), level) for key, level in self._fitted.levels.items()]
         lines += ["", format_table(["noise", "of", "level"], rows), ""]
+        if self.margin > 1:
+            cause = "which keeps bursts of noise from putting the estimate in doubt"
+            lines += [f"The fitted levels have a margin of {self.margin:g} in them, {cause}.", ""]
         header = ["output", "innovations over stated size", "white"]
         rows = [[name, item.size, "yes" if item.is_white else "no"] for name, item in self._verdicts.items()]
         if checked := self._validation:
             header += ["validation: prediction RMSE", "open-loop RMSE"]
             rows = [[*row, checked.prediction_rmse[row[0]], checked.open_loop_rmse[row[0]]] for row in rows]
         lines += [format_table(header, rows), ""]
+        lines += checked._about_estimates() if checked else []
         if suggestion := vars(self).get("_suggestion"):
             thresholds = (
                 f"min_richness={suggestion.sampling.min_richness:g}, min_residual={suggestion.sampling.min_residual:g}"
             )
             lines.append(f"AdaptiveSampling({thresholds}) would save {suggestion.saved:.0%} of the solves.")
-        lines += [f"Warning: {finding}" for finding in self.findings]
+        lines += [str(item) if item.kind == "bias" else f"Warning: {item}" for item in self.findings]
         if not self.converged:
             lines.append(
                 "Warning: These are only the best values so far. Try a closer guess, bounds, or fewer parameters."

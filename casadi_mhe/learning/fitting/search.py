@@ -32,7 +32,7 @@ class Search:
         self.chosen = chosen
         self.cost = math.inf
         self.has_converged = False
-        self._is_noise = likelihood.unknowns.chosen("noises") & chosen
+        self._is_noise = likelihood.unknowns.chosen("noises") & chosen & ~likelihood.unknowns.is_time
         self.vanished = np.zeros(len(point), bool)  # noise levels that ran to zero
 
     def run(self) -> None:
@@ -90,7 +90,7 @@ class Search:
             if promise < tuning.FIT_CONVERGED or has_stalled:
                 raise _Arrived
             return np.vstack(
-                [derivatives.gradient * scale / math.sqrt(2 * (self.cost + floor)), _root(derivatives, scale)]
+                [derivatives.gradient * scale / math.sqrt(2 * max(self.cost + floor, 1)), _root(derivatives, scale)]
             )
 
         if chosen.any():

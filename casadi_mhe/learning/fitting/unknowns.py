@@ -2,68 +2,100 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core import tuning
 from ...core.plan import Plan
+from ...core.plan.noise import shortest_tau
 from ...core.values import slices
+from ...definition import covariance
 from ...study.problem import Problem
 from ...study.recording import Log
 from ..smoothing.smooth import whole_log_plan
+from . import levels
+from .levels import Level
+from .request import Request
 
-NOISES = ("measurement_std", "process_std", "input_std")
+
+class Parameter(NamedTuple):
+    name: str
+    log: int | None  # None if the logs share it
+
+    def __str__(self) -> str:
+        return self.name if self.log is None else f"{self.name} in log {self.log + 1}"
 
 
 class Unknowns:
-    """`plan` has the constants as known parameters. One that drifts, having process noise, stays in the estimate."""
+    """`plan` has the constants as known parameters. One that drifts, having process noise, stays in the estimate.
 
-    def __init__(self, problem: Problem, logs: list[Log]) -> None:
-        full = whole_log_plan(problem)
-        if not full.noise.is_stated:
-            full = whole_log_plan(
-                replace(problem, settings=replace(full.given, measurement_std=_roughness(full, logs)))
-            )
-        self.full = full
-        self.parameters = full.constants
-        constant = [full.names.index(name) for name in full.constants]
-        self.plan = plan = Plan(full.model, full.without(self.parameters), self.parameters, fitted=self.parameters)
+    `noises` has a group of levels for each unknown of that part, which is the logarithm of the group's first.
+    """
 
-        names = dict(zip(NOISES, (plan.model.output_names, plan.names, plan.slots.noisy_inputs), strict=True))
-        self.noises = [
-            (kind, name, plan.slots.parts[kind].start + index)
-            for kind in NOISES
-            for index, name in enumerate(names[kind])
-            if getattr(plan.values, kind)[index] > 0
+    def __init__(self, problem: Problem, logs: list[Log], request: Request) -> None:
+        self.full = full = whole_log_plan(problem)
+        self.parameters = [
+            Parameter(name, log)
+            for name in full.constants
+            for log in (range(len(logs)) if name in request.per_log else [None])
         ]
+        constant = [full.names.index(item.name) for item in self.parameters]
+        fitted = (*full.constants, *full.levels)
+        self.plan = plan = Plan(full.model, full.without(full.constants), full.constants, fitted)
+
+        self.levels = [level for level in levels.levels_of(plan) if level.value > 0]
+        searched = [level for level in self.levels if self._is_searched(level, logs, request)]
+        self.noises = levels.groups(searched, request.tie)
         self.parts = slices(parameters=len(constant), noises=len(self.noises), first=len(logs) * plan.sizes.named)
-        self._places = (
-            [plan.slots.parameters.index(name) for name in self.parameters],
-            [item[2] for item in self.noises],
-        )
 
         named = slice(plan.sizes.named)
         firsts = [plan.values.clip(plan.prior.at_first_readings(plan.prior.guess, log.y))[named] for log in logs]
-        levels = np.log(plan.values.vector[self._places[1]])
-        times = len(logs)
+        leaders = [group[0] for group in self.noises.values()]
+        limits = np.reshape([_limits(level, plan.settings.dt, logs) for level in leaders], (-1, 2))
 
         def joined(of_parameters: np.ndarray, of_noises: np.ndarray | float, of_states: np.ndarray) -> np.ndarray:
-            noises = np.broadcast_to(of_noises, len(levels))
-            return np.concatenate([of_parameters[constant], noises, np.tile(of_states[named], times)])
+            noises = np.broadcast_to(of_noises, len(leaders))
+            return np.concatenate([of_parameters[constant], noises, np.tile(of_states[named], len(logs))])
 
-        self.start = np.concatenate([full.prior.guess[constant], levels, *firsts])
-        self.lower = joined(full.bounds.lower, levels - tuning.NOISE_RANGE, plan.bounds.lower)
-        self.upper = joined(full.bounds.upper, levels + tuning.NOISE_RANGE, plan.bounds.upper)
+        self.start = np.concatenate([full.prior.guess[constant], np.log([level.value for level in leaders]), *firsts])
+        self.lower = joined(full.bounds.lower, limits[:, 0], plan.bounds.lower)
+        self.upper = joined(full.bounds.upper, limits[:, 1], plan.bounds.upper)
         self.scale = joined(full.scales.typical, 1.0, plan.scales.typical)
-        prior = (
-            joined(full.prior.std, np.inf, plan.prior.std) if full.prior.is_given else np.full(len(self.start), np.inf)
+        self.is_time = (
+            joined(0 * full.prior.std, np.array([level.is_time for level in leaders]), 0 * plan.prior.std) > 0
         )
+        # The only log on which each unknown acts, or -1 for all.
+        own_logs = [-1 if item.log is None else item.log for item in self.parameters]
+        self.own_log = np.concatenate([own_logs, [-1] * len(leaders), np.repeat(range(len(logs)), plan.sizes.named)])
+
+        of_states = plan.prior.std.copy()
+        of_states[plan.slots.hidden] = 0  # a simulation has no noise, and so no bias
+        prior = joined(full.prior.std, np.inf, of_states) if full.prior.is_given else np.full(len(self.start), np.inf)
         self.is_free = prior > 0
-        self.prior_weight = 1 / np.where(self.is_free, prior, np.inf)
-        for index, (kind, name, _) in enumerate(self.noises, self.parts["noises"].start):
-            if kind == "measurement_std":
-                self.is_free[index] = any(_has_usual_noise(log, plan.model.output_names.index(name)) for log in logs)
+        self.prior_information = self._prior_information(np.where(self.is_free, prior, np.inf), constant)
+
+    def _is_searched(self, level: Level, logs: list[Log], request: Request) -> bool:
+        if level.name in request.added and level.option.startswith(".bias"):
+            return True
+        if set(level.keys) & set(request.hold) or levels.is_of_a_constant(level, self.levels):
+            return False
+        if level.field != "measurement_std":
+            return True
+        output = self.plan.model.output_names.index(level.name)
+        return level.name not in request.references and any(_has_usual_noise(log, output) for log in logs)
+
+    def _prior_information(self, std: np.ndarray, constant: list[int]) -> np.ndarray:
+        """The inverse of the priors' covariance. Only parameters that the logs share keep their correlations."""
+        correlation: np.ndarray = np.eye(len(std))
+        shared = [index for index, item in enumerate(self.parameters) if item.log is None and self.is_free[index]]
+        names = [self.full.names[constant[index]] for index in shared]
+        correlation[np.ix_(shared, shared)] = covariance.correlation(self.full.settings.prior_std, names)
+        if np.tril(correlation, -1).any():
+            correlation = np.linalg.inv(correlation + 1e-12 * np.eye(len(std)))
+        return correlation / std / std[:, None]
 
     def chosen(self, *parts: str) -> np.ndarray:
         """Which entries of those parts can be searched for."""
@@ -72,18 +104,48 @@ class Unknowns:
             chosen[self.parts[part]] = True
         return chosen & self.is_free
 
-    def values(self, point: np.ndarray) -> np.ndarray:
+    def parameters_at(self, point: np.ndarray, log: int | None) -> dict[str, float]:
+        """Those that the logs share, and that log's own."""
+        pairs = zip(self.parameters, point.tolist(), strict=False)
+        return {item.name: value for item, value in pairs if item.log in (None, log)}
+
+    def levels_at(self, point: np.ndarray) -> dict[Level, float]:
+        found = {level: level.value for level in self.levels}
+        factors = np.exp((point - self.start)[self.parts["noises"]]).tolist()
+        for group, factor in zip(self.noises.values(), factors, strict=True):
+            found |= {level: factor * level.value for level in group}
+        return found
+
+    def values(self, point: np.ndarray, log: int) -> np.ndarray:
         vector = self.plan.values.vector.copy()
-        vector[self._places[0]] = point[self.parts["parameters"]]
-        vector[self._places[1]] = np.exp(point[self.parts["noises"]])
+        for name, value in self.parameters_at(point, log).items():
+            vector[self.plan.slots.parameters.index(name)] = value
+        for level, value in self.levels_at(point).items():
+            vector[level.place] = value
         return vector
 
     def first_state(self, point: np.ndarray, log: int) -> np.ndarray:
         return self.plan.sizes.padded(point[self.parts["first"]].reshape(-1, self.plan.sizes.named)[log])
 
-    def of_kind(self, kind: str) -> np.ndarray:
-        """The positions of those noise levels."""
-        return self.parts["noises"].start + np.flatnonzero([item[0] == kind for item in self.noises])
+    def of_kind(self, *fields: str) -> np.ndarray:
+        """The positions of the noise levels of those fields of the settings, without the time constants."""
+        are_meant = [group[0].field in fields and not group[0].is_time for group in self.noises.values()]
+        return self.parts["noises"].start + np.flatnonzero(are_meant)
+
+
+def _limits(level: Level, dt: float, logs: list[Log]) -> tuple[float, float]:
+    """Of its logarithm. No log can tell a time constant that is longer than itself."""
+    if not level.is_time:
+        return math.log(level.value) - tuning.NOISE_RANGE, math.log(level.value) + tuning.NOISE_RANGE
+    longest = max(level.value, dt, *(log.t[-1] - log.t[0] for log in logs))
+    return math.log(shortest_tau(dt, level.value)), math.log(longest)
+
+
+def with_stated_noise(problem: Problem, logs: list[Log]) -> Problem:
+    plan = whole_log_plan(problem)
+    if plan.noise.is_stated:
+        return problem
+    return replace(problem, settings=replace(problem.settings, measurement_std=_roughness(plan, logs)))
 
 
 def _has_usual_noise(log: Log, output: int) -> bool:

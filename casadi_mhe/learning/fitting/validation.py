@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from ...core.plan import Plan
 from ...core.results import History
 from ...definition.adaptive import AdaptiveSampling
 from ...definition.solvers import GaussNewton
+from ...reporting import scoring, truth
+from ...reporting.tables import format_table
 from ...study.problem import Problem
 from ...study.recording import Log
 from ..smoothing import running
@@ -29,13 +33,36 @@ _MORE_DOUBT = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """`history` is the estimator's on the log, and `open_loop` the model's outputs from the inputs alone."""
+    """`history` is the estimator's on the log, and `open_loop` the model's outputs from the inputs alone.
+
+    `in_doubt` is a share of the samples. `against_truth` has a score for each name whose truth the log has.
+    """
 
     log: Log
     history: History
     open_loop: np.ndarray
     prediction_rmse: dict[str, float]
     open_loop_rmse: dict[str, float]
+    in_doubt: float
+    against_truth: dict[str, truth.Score]
+
+    def __str__(self) -> str:
+        rows = [(name, error, self.open_loop_rmse[name]) for name, error in self.prediction_rmse.items()]
+        lines = [format_table(["output", "prediction RMSE", "open-loop RMSE"], rows), ""]
+        return "\n".join([*lines, *self._about_estimates()]).rstrip()
+
+    def _about_estimates(self) -> list[str]:
+        lines = [f"On the validation log, {self.in_doubt:.1%} of the samples are in doubt."]
+        if self.against_truth:
+            rows = [(name, score.error, *score.cells) for name, score in self.against_truth.items()]
+            table = format_table(["against the truth", "RMSE", *truth.HEADER], rows)
+            lines += ["", table, "", *truth.in_words(self.against_truth), ""]
+        return lines
+
+    def _report(self) -> dict[str, Any]:
+        """For fitted.json."""
+        report = {key: getattr(self, key) for key in ("prediction_rmse", "open_loop_rmse", "in_doubt")}
+        return report | {"against_truth": {name: asdict(score) for name, score in self.against_truth.items()}}
 
 
 @dataclass(frozen=True)
@@ -44,33 +71,46 @@ class Suggestion:
     saved: float  # the share of the solves
 
 
-def validated(problem: Problem, log: Log) -> Validation:
-    """The parameters stay as they were fitted. The open loop starts from the state that the log's start gives."""
+def validated(problem: Problem, log: Log, per_log: Sequence[str]) -> Validation:
+    """The open loop starts from the state that the log's start gives, and has the parameters as they were fitted.
+
+    Those that differ from log to log are the estimator's last.
+    """
     plan = whole_log_plan(problem)
     log = checked(plan, log)
-    names = plan.model.output_names
     history = running.quietly(problem, log, len(log))
-    plan = Plan(plan.model, plan.without(plan.constants))
+    model = replace(plan.model, parameters={**plan.model.parameters, **{name: history[name][-1] for name in per_log}})
+    places = [index for index, name in enumerate(plan.names) if name not in plan.constants]
+    plan = Plan(model, plan.without(plan.constants))
     kalman = Kalman(plan)
     grid = TimeGrid(plan, log)
     start = slice(max(_LEAST_START, _START_WINDOWS * plan.schedule.span))
-    filtered = np.column_stack([history[name][start] for name in plan.names])
+    filtered = history[start]._named()[0][:, places]
     with np.errstate(all="ignore"):
         smoother = Smoother(kalman, TimeGrid(plan, log[start]), filtered, plan)
+        if plan.signals.interprets:
+            smoother.straighten()
         smoother.solve()
         first = plan.sizes.padded(smoother.mean[0, : plan.sizes.named])
+        first[plan.slots.hidden] = 0
         shared = shared_of(plan, plan.values.vector, releases_equalities=False)
         results = kalman.simulation(kalman.start(first, True), grid.rows, np.empty((len(grid), 0)), shared)
         open_loop = results[grid.ends, kalman.innovations["predicted"]]
         settled = min(plan.schedule.span + 1, len(log) // 2)
-        errors = (_rmse(log.y[settled:], history.predicted[settled:]), _rmse(log.y, open_loop))
-    return Validation(log, history, open_loop, *(dict(zip(names, part, strict=True)) for part in errors))
+        prediction_rmse = _rmse(plan, log.y[settled:], history.predicted[settled:])
+        open_loop_rmse = _rmse(plan, log.y, open_loop)
+    scores = truth.scores(history, log, history.usable & (np.arange(len(log)) >= settled))
+    return Validation(
+        log, history, open_loop, prediction_rmse, open_loop_rmse, 1 - float(history.consistent.mean()), scores
+    )
 
 
-def _rmse(y: np.ndarray, model: np.ndarray) -> list[float]:
+def _rmse(plan: Plan, y: np.ndarray, model: np.ndarray) -> dict[str, float]:
     """A model that is not finite is infinitely wrong."""
-    squares = np.where(np.isnan(y), 0, np.nan_to_num((y - model) ** 2, nan=np.inf, posinf=np.inf))
-    return list(np.sqrt(squares.sum(axis=0) / (~np.isnan(y)).sum(axis=0)).tolist())
+    errors = scoring.reading_errors(plan.signals.sensors, model, y)
+    squares = np.where(np.isnan(y), 0, np.nan_to_num(errors**2, nan=np.inf, posinf=np.inf))
+    rmse = np.sqrt(squares.sum(axis=0) / (~np.isnan(y)).sum(axis=0)).tolist()
+    return dict(zip(plan.model.output_names, rmse, strict=True))
 
 
 def suggested(problem: Problem, log: Log) -> Suggestion | None:

@@ -18,10 +18,12 @@ import casadi as ca
 import numpy as np
 
 from ...core import square_root, tuning
+from ...core.dynamics.readings import Equivalent
 from ...core.plan import Plan
 from ...core.values import slices
 from ...native.looped import Looped
 from .row_model import RowModel
+from .row_readings import RowReadings
 
 
 class Innovations(NamedTuple):
@@ -44,6 +46,7 @@ class Kalman:
         # Where each part of the results is: of a filter, and of `check`.
         self.innovations = slices(**dict.fromkeys(Innovations._fields, outputs))
         self.checked = slices(prediction=size, miss=size, reading_miss=outputs, residuals=outputs, margins=self.n_sides)
+        self.straightened = slices(lines=plan.signals.saturation.width, y=outputs, std=outputs, spread=outputs)
         self._size = size
         self._model = RowModel(plan)
         self._mean = ca.MX.sym("mean", size)
@@ -56,7 +59,8 @@ class Kalman:
             return np.concatenate([mean, plan.values.guess])
         is_diffuse = np.arange(self._size) < plan.sizes.diffuse
         wide = tuning.DIFFUSE_WIDTH * np.fmax(plan.scales.diffuse_size, np.abs(mean))
-        return np.concatenate([mean, np.diag(np.where(is_diffuse, wide, plan.prior.std)).ravel(), plan.values.guess])
+        root = plan.prior.root + np.diag(np.where(is_diffuse, wide, 0))
+        return np.concatenate([mean, root.T.ravel(), plan.values.guess])
 
     @cached_property
     def filter(self) -> Looped:
@@ -71,21 +75,28 @@ class Kalman:
         mean = ca.if_else(is_given, mean, model.confine(mean))
         point = ca.if_else(is_given, outputs_at, mean)
         mean, root = _update(mean, root, *model.equality_rows(point, mean))
-        mean, root, innovations = self._take_readings(mean, root, point, None)
+        readings, equivalent = self._interpreted(mean, root, point)
+        mean, root, innovations = self._take_readings(mean, root, point, readings)
+        innovations = _of_sensors(innovations, equivalent)
         mean = ca.if_else(is_given, mean, model.confine(mean))
         results = [*innovations, ca.sqrt(ca.sum2(root**2)), mean]
         return self._looped([self._mean, self._root], points, [mean, ca.vec(root)], point, results)
 
     @cached_property
     def straightening(self) -> Looped:
-        """A filter that gives the lines of core/dynamics/saturation.py. Its points are where to linearise, as above."""
+        """A filter that gives the lines of core/dynamics/saturation.py, and the readings of readings.py beside it.
+
+        Its points are where to linearise, as above.
+        """
         points = _symbols(self._size, self._size)
         dynamics_at, outputs_at = points
         mean, root, _ = self._predict(dynamics_at)
-        lines = self._model.lines(mean, root)
+        readings, equivalent = self._interpreted(mean, root, outputs_at)
+        lines = self._model.lines(mean, root, readings) if self.plan.signals.saturation.outputs else ca.MX(0, 1)
         mean, root = _update(mean, root, *self._model.equality_rows(outputs_at, mean))
-        mean, root, _ = self._take_readings(mean, root, outputs_at, None, lines)
-        return self._looped([self._mean, self._root], points, [mean, ca.vec(root)], outputs_at, [lines])
+        mean, root, _ = self._take_readings(mean, root, outputs_at, readings, lines=lines)
+        results = [lines, readings.y, readings.std, equivalent.spread]
+        return self._looped([self._mean, self._root], points, [mean, ca.vec(root)], outputs_at, results)
 
     @cached_property
     def simulation(self) -> Looped:
@@ -94,7 +105,9 @@ class Kalman:
         end, _ = model.propagate(self._mean)
         mean = model.confine(end)
         predicted = model.outputs(mean)
-        innovations = Innovations(model.residuals(predicted), model.log_std, predicted, model.sensor_std)
+        readings, equivalent = model.interpreted(predicted, 0)
+        innovations = Innovations(readings.residuals(predicted), readings.log_std, predicted, readings.std)
+        innovations = _of_sensors(innovations, equivalent)
         return self._looped([self._mean], [], [mean], mean, [*innovations, mean])
 
     @cached_property
@@ -111,7 +124,7 @@ class Kalman:
         mean, root, rest = self._predict(dynamics_at, follows_e=True)
         equalities = model.equality_rows(constraints_at, mean)
         mean, root = _update(ca.vertcat(mean, ca.MX(size, 1)), root, *equalities)
-        mean, root, innovations = self._take_readings(mean, root, outputs_at, weights)
+        mean, root, innovations = self._take_readings(mean, root, outputs_at, model.readings, weights)
         margins, gradients = model.margins(constraints_at)
         misses = stiffness * (aims - margins - ca.mtimes(gradients, mean[:size] - constraints_at))
         mean, root = _update(mean, root, ca.mtimes(ca.diag(stiffness), gradients), misses)
@@ -151,9 +164,10 @@ class Kalman:
         prediction = ca.vertcat(end[:states], now[states:, 0])
         outputs, _ = model.linearised_outputs(now)
         predicted, gradients = model.linearised_outputs(prediction)
-        reading_miss = ca.mtimes(model.whitening, outputs - predicted - ca.mtimes(gradients, now - prediction))
+        readings = model.readings
+        reading_miss = ca.mtimes(readings.whitening, outputs - predicted - ca.mtimes(gradients, now - prediction))
         margins, _ = model.margins(now)
-        return self._looped([], points, [], now, [prediction, miss, reading_miss, model.residuals(outputs), margins])
+        return self._looped([], points, [], now, [prediction, miss, reading_miss, readings.residuals(outputs), margins])
 
     @cached_property
     def report(self) -> Looped:
@@ -187,38 +201,60 @@ class Kalman:
         """
         size = self._size
         end, transition = self._model.propagate(point)
-        joint = ca.horzcat(ca.mtimes(transition, self._root.reshape((size, size))), self._model.noise_root(end))
+        joint = ca.horzcat(ca.mtimes(transition, self._root.reshape((size, size))), self._model.noise_root(point, end))
         if follows_e:
             joint = ca.vertcat(joint, ca.horzcat(ca.MX.eye(size), ca.MX(size, joint.size2() - size)))
         root, rest = square_root.symbolic_elimination(joint, size)
         return end + ca.mtimes(transition, self._mean - point), root, rest
 
+    def _interpreted(self, mean: ca.MX, root: ca.MX, point: ca.MX) -> tuple[RowReadings, Equivalent]:
+        outputs, gradients = self._model.linearised_outputs(point)
+        return self._model.interpreted(
+            outputs + ca.mtimes(gradients, mean - point), ca.sum2(ca.mtimes(gradients, root) ** 2)
+        )
+
     def _take_readings(
-        self, mean: ca.MX, root: ca.MX, point: ca.MX, weights: ca.MX | None, lines: ca.MX | None = None
+        self,
+        mean: ca.MX,
+        root: ca.MX,
+        point: ca.MX,
+        readings: RowReadings,
+        weights: ca.MX | None = None,
+        lines: ca.MX | None = None,
     ) -> tuple[ca.MX, ca.MX, Innovations]:
-        """One by one, linearised at the point. With no `weights`, Huber's loss sets them from the innovations."""
+        """One by one, linearised at the point. With no `weights`, Huber's loss or a gate sets them."""
         model = self._model
         size = self._size
-        loss = self.plan.settings.loss
         outputs, gradients = model.linearised_outputs(point, lines)
         predicted = outputs + ca.mtimes(gradients, mean[:size] - point)
-        predicted_std = ca.sqrt(ca.sum2(ca.mtimes(gradients, root[:size, :]) ** 2) + model.sensor_std**2)
-        residuals = model.residuals(predicted)
+        predicted_std = ca.sqrt(ca.sum2(ca.mtimes(gradients, root[:size, :]) ** 2) + readings.std**2)
+        residuals = readings.residuals(predicted)
         mean_before = mean
         whitened = []
         log_std = []
-        for index, row in enumerate(ca.vertsplit(ca.mtimes(model.whitening, gradients))):
+        for index, row in enumerate(ca.vertsplit(ca.mtimes(readings.whitening, gradients))):
             innovation = residuals[index] - ca.mtimes(row, (mean - mean_before)[:size])
             variance = ca.sumsqr(ca.mtimes(row, root[:size, :]))  # without the sensor's own, which is 1
             whitened.append(innovation / ca.sqrt(1 + variance))
-            log_std.append(model.log_std[index] + ca.log1p(variance) / 2)
+            log_std.append(readings.log_std[index] + ca.log1p(variance) / 2)
             weight: Any = 1 if weights is None else weights[index]
-            if loss and weights is None:  # beyond this limit, the filter's step stops growing
-                limit = max(loss.threshold, tuning.FAR_INNOVATION)
+            if weights is None and (limit := self._outlier_limit(index)):  # beyond it, the filter's step stops growing
                 excess = ca.fmax(ca.fabs(whitened[-1]) / limit, 1)
                 weight = 1 / ca.sqrt(excess + (excess - 1) * variance)
             mean, root = _update(mean, root, weight * row, weight * innovation)
         return mean, root, Innovations(ca.vertcat(*whitened), ca.vertcat(*log_std), predicted, predicted_std)
+
+    def _outlier_limit(self, output: int) -> float | None:
+        """A gate would make the likelihood jump, and could lose the filter for good. So it acts as Huber's loss."""
+        if not self.plan.rejects_outliers[output]:
+            return None
+        loss = self.plan.settings.loss
+        return max(loss.threshold if loss else 0, tuning.FAR_INNOVATION)
+
+
+def _of_sensors(innovations: Innovations, equivalent: Equivalent) -> Innovations:
+    """With the likelihood and the spread of the sensors' own readings, in place of the equivalent ones'."""
+    return innovations._replace(log_std=innovations.log_std + equivalent.excess_cost, predicted_std=equivalent.spread)
 
 
 def _update(mean: ca.MX, root: ca.MX, rows: ca.MX, misses: ca.MX) -> tuple[ca.MX, ca.MX]:

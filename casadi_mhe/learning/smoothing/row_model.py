@@ -7,7 +7,9 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ...core.dynamics.readings import Equivalent
 from ...core.plan import Plan
+from .row_readings import RowReadings
 from .time_grid import row_parts
 
 _LONGEST_UNROLLED = 8  # substeps
@@ -41,6 +43,8 @@ class RowModel:
         self._part = {name: self.row[part, 0] for name, part in row_parts(plan).items()}
         self._value = {name: self.shared[part, 0] for name, part in plan.slots.parts.items()}
         self._known = self.shared[: plan.functions.n_known, 0]
+        std = ca.if_else(self._part["std"] > 0, self._part["std"], self._value["measurement_std"])
+        self.readings = RowReadings(plan.noise, self._part["y"], std, self._part["present"])
 
     def _signal_at(self, point: ca.MX) -> ca.MX:
         return self._with_shared(self._part["signal"], point)
@@ -60,17 +64,20 @@ class RowModel:
 
     # ---- The piece that leads to the row ----
 
+    def _drive_at(self, point: ca.MX) -> ca.MX:
+        width = self._plan.signals.width
+        drive = self._part["drive"]
+        later = []
+        if self._plan.signals.spans:
+            later = [self._with_shared(drive[width : 2 * width, 0], point), drive[2 * width :]]
+        return ca.vertcat(self._with_shared(drive[:width, 0], point), *later)
+
     def propagate(self, point: ca.MX) -> tuple[ca.MX, ca.MX]:
         """Where the model takes the point, and the Jacobian of that."""
         plan = self._plan
         size = self._sizes.estimates
-        width = plan.signals.width
         substeps = plan.settings.substeps
-        drive = self._part["drive"]
-        later = []
-        if plan.signals.spans:
-            later = [self._with_shared(drive[width : 2 * width, 0], point), drive[2 * width :]]
-        state = ca.vertcat(point, self._with_shared(drive[:width, 0], point), *later, ca.vec(ca.DM.eye(size).full()))
+        state = ca.vertcat(point, self._drive_at(point), ca.vec(ca.DM.eye(size).full()))
         steps = self._substep.fold(substeps)
         if substeps > _LONGEST_UNROLLED:
             steps = ca.Function("substeps", steps.mx_in(), steps.call(steps.mx_in()), {"never_inline": True})
@@ -96,7 +103,7 @@ class RowModel:
         arguments = [ca.vertcat(estimate, drive, ca.vec(so_far)), ca.vertcat(known, step)]
         return ca.Function("substep", arguments, [ca.densify(following)], {"cse": True})
 
-    def noise_root(self, end: ca.MX) -> ca.MX:
+    def noise_root(self, start: ca.MX, end: ca.MX) -> ca.MX:
         """A root of the noise that the estimate gets at the piece's end. It has no column for a level of zero."""
         plan = self._plan
         size = self._sizes.estimates
@@ -104,7 +111,14 @@ class RowModel:
         stated = self._value["process_std"] * ca.sqrt(self._part["length"] / plan.settings.dt)
         std = ca.vertcat(stated[: size - fresh], ca.repmat(self._part["renews"], fresh, 1))
         noisy = np.flatnonzero(np.append(plan.noise.process_std[: size - fresh], np.ones(fresh))).tolist()
+        if plan.noise.is_shaped:  # that has the columns of the named entries
+            noisy = [index for index in noisy if index >= self._sizes.named]
         columns = ca.diag(std)[:, noisy] if noisy else ca.MX(size, 0)
+        if plan.noise.is_shaped:
+            shaped = plan.functions.noise_columns((plan.noise.process_std > 0).tolist(), plan.settings.substeps)
+            columns = ca.horzcat(
+                shaped(start, self._drive_at(start), self._known, self._part["length"], stated), columns
+            )
         if not self._sizes.equalities:
             return columns
         is_first = self._part["length"] == 0
@@ -126,38 +140,23 @@ class RowModel:
         outputs, gradients = self._plan.functions.channels_kernel(point, signal, self._known, 1, 1)
         return outputs, gradients.T
 
-    def lines(self, mean: ca.MX, root: ca.MX) -> ca.MX:
+    def lines(self, mean: ca.MX, root: ca.MX, readings: RowReadings) -> ca.MX:
         """For the outputs that are flat within this prediction: see core/dynamics/saturation.py."""
         plan = self._plan
         values = self.shared[: plan.slots.size, 0]
-        values[plan.slots.parts["measurement_std"], 0] = self.sensor_std
-        y = ca.if_else(self._part["present"], self._part["y"], np.nan)
+        values[plan.slots.parts["measurement_std"], 0] = readings.std
+        y = ca.if_else(readings.present, readings.y, np.nan)
         lines, _ = plan.functions.lines(mean, root, 1, self._signal_at(mean), values, y)
         return lines
 
-    @cached_property
-    def sensor_std(self) -> ca.MX:
-        return ca.if_else(self._part["std"] > 0, self._part["std"], self._value["measurement_std"])
-
-    @cached_property
-    def whitening(self) -> ca.MX:
-        """The inverse Cholesky factor of the covariance of just the outputs that were read."""
-        noise = self._plan.noise
-        if noise.is_diagonal:
-            return ca.diag(self._part["present"] / self.sensor_std)
-        present = ca.SX.sym("present", self._sizes.outputs)
-        factor = ca.chol(noise.output_correlation[-1] * ca.mtimes(present, present.T) + ca.diag(1 - present)).T
-        inverse = ca.Function("inverse", [present], [ca.solve(factor, ca.diag(present))])
-        return ca.mtimes(inverse(self._part["present"]), ca.diag(1 / self.sensor_std))
-
-    @cached_property
-    def log_std(self) -> ca.MX:
-        """Of each reading's noise, given that of the ones before it; zero if there is none."""
-        return -ca.log(ca.diag(self.whitening) + (1 - self._part["present"]))
-
-    def residuals(self, predicted: ca.MX) -> ca.MX:
-        """With unit noise; zero for a missing reading."""
-        return ca.mtimes(self.whitening, ca.if_else(self._part["present"], self._part["y"] - predicted, 0))
+    def interpreted(self, predicted: ca.MX, variance: ca.MX) -> tuple[RowReadings, Equivalent]:
+        """The Gaussian readings that stand for the row's own: see core/dynamics/readings.py. No gate is closed."""
+        own = self.readings
+        if not self._plan.signals.interprets:
+            return own, Equivalent(own.y, own.std, ca.sqrt(variance + own.std**2), 0, 0)
+        y = ca.if_else(own.present, own.y, np.nan)
+        found = Equivalent(*self._plan.functions.readings(y, own.std, predicted, variance, np.nan, self._known))
+        return RowReadings(self._plan.noise, ca.if_else(own.present, found.y, 0), found.std, own.present), found
 
     # ---- What is derived, and the bounds ----
 

@@ -12,6 +12,7 @@ import numpy as np
 from ...core.results import Column, History
 from ...definition.solvers import GaussNewton
 from ...estimator import Estimator
+from ...reporting import scoring
 from ...study.problem import Problem
 from ...study.recording import Log
 from ...support.errors import CompilerError, InputError, Interrupted, Remark
@@ -47,9 +48,10 @@ def quietly(problem: Problem, log: Log, work: int) -> History:
 class Filtered(NamedTuple):
     """What `smooth` needs of an estimator's history."""
 
-    x: np.ndarray
+    x: np.ndarray  # with the hidden states
     std: np.ndarray
     doubts: np.ndarray  # their numbers
+    is_gated: np.ndarray  # for each reading
 
 
 def filtered(estimator: Estimator, log: Log) -> Filtered:
@@ -58,9 +60,10 @@ def filtered(estimator: Estimator, log: Log) -> Filtered:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The usual step", Remark)
         for start in range(0, len(log), _CHUNK):
-            parts.append(essentials(run(estimator, log[start : start + _CHUNK])))
+            part = log[start : start + _CHUNK]
+            parts.append(essentials(run(estimator, part), part))
     return Filtered(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def essentials(history: History) -> Filtered:
-    return Filtered(history.x.copy(), history.std.copy(), history._rows[:, Column.DOUBT].astype(int))
+def essentials(history: History, log: Log) -> Filtered:
+    return Filtered(*history._named(), history._rows[:, Column.DOUBT].astype(int), scoring.gated(history, log))

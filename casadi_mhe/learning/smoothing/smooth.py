@@ -15,7 +15,7 @@ from ...core.plan import Plan
 from ...core.results import Column, History, Layout
 from ...core.status import CovarianceKind, Status
 from ...reporting import innovations
-from ...study.problem import Problem
+from ...study.problem import Problem, before_seeing
 from ...study.recording import Log
 from ...support import validation
 from ...support.errors import Remark
@@ -28,11 +28,15 @@ _CARRIED = Doubt.BIASED | Doubt.COARSE_STEP | Doubt.NONLINEAR  # the estimator's
 
 
 def smooth(problem: Problem, log: Log) -> History:
-    """Each sample's estimate and covariance given all of the log's readings, within the bounds and constraints."""
+    """Each sample's estimate and covariance given all of the log's readings, within the bounds and constraints.
+
+    If the problem comes from a fit to this log, the log is not counted a second time.
+    """
     validation.instance("problem", problem, Problem, "a Problem, such as Problem(model, settings)")
     plan = whole_log_plan(problem)
     log = checked(plan, log)
     Layout(plan).refuse_too_many(len(log), "smooth one part of the log at a time")
+    problem = before_seeing(problem, [log])
     return smoothed(problem, log, running.filtered(running.quickest(problem, len(log)), log))
 
 
@@ -49,12 +53,13 @@ def smoothed(
     plan = whole_log_plan(problem)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Remark)
-        grid = TimeGrid(plan, checked(plan, log))
+        log = checked(plan, log)
+        grid = TimeGrid(plan, replace(log, y=np.where(filtered.is_gated, np.nan, log.y)))
         grid.set_signals(plan.values, filtered.x, filtered.std)
         layout = Layout(plan)
         kalman = Kalman(plan)
     size = plan.sizes.estimates
-    named = plan.sizes.named
+    reported = plan.slots.reported
     rows = np.full((len(log), layout.width), np.nan)
     whitened = np.empty((len(log), plan.sizes.outputs))
     with np.errstate(all="ignore"):
@@ -65,20 +70,25 @@ def smoothed(
             is_sample = grid.ends[grid.sample[part.rows]] == np.arange(part.rows.start, part.rows.stop)
             samples = grid.sample[part.rows][is_sample]
             report = smoother.report(part.rows, part.covariance)[is_sample]
-            rows[samples, layout.x] = report[:, :named]
+            rows[samples, layout.x] = report[:, reported]
             rows[samples, layout.derived.start :] = report[:, size:]
-            covariance = part.covariance[is_sample].reshape(-1, size, size)[:, :named, :named]
-            rows[samples, layout.covariance] = (covariance + covariance.transpose(0, 2, 1)).reshape(-1, named**2) / 2
+            covariance = part.covariance[is_sample].reshape(-1, size, size)[:, reported][:, :, reported]
+            rows[samples, layout.covariance] = (covariance + covariance.transpose(0, 2, 1)).reshape(
+                -1, len(reported) ** 2
+            ) / 2
             found = {name: part.innovations[is_sample, where] for name, where in kalman.innovations.items()}
             rows[samples, layout.predicted] = found["predicted"]
             rows[samples, layout.predicted_std] = found["predicted_std"]
             whitened[samples] = found["whitened"]
+        if smoother.spread is not None:
+            rows[:, layout.predicted_std] = smoother.spread[grid.ends]
         whitened[np.isnan(grid.log.y)] = np.nan
         _judge(plan, History(layout, rows), whitened, filtered.doubts, smoother.last_step[grid.ends])
     usable = Status.CONVERGED if has_converged else Status.ITERATION_LIMIT
     is_finite = np.isfinite(rows[:, layout.covariance]).all(axis=1) & np.isfinite(rows[:, layout.x]).all(axis=1)
     rows[:, Column.T] = grid.log.t
     rows[:, Column.STATUS] = np.where(is_finite, usable, Status.SOLVER_FAILED)
+    rows[is_finite & filtered.is_gated.any(axis=1), Column.STATUS] = Status.GATED_READING
     rows[~is_finite, Column.DOUBT] = Doubt.UNUSABLE
     rows[:, Column.ITERATIONS] = smoother.iterations
     rows[:, Column.SOLVED] = 1

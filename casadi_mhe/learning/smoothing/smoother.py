@@ -48,6 +48,7 @@ class Smoother:
         self.std = np.tile(plan.scales.typical, (len(grid), 1))
         self.last_step = np.zeros(len(grid))  # in stds
         self.iterations = 0
+        self.spread: np.ndarray | None = None  # of the sensors' own readings, if the grid has others
         self._keeps_dynamics = np.full(len(grid), keeps_jacobians)
         self._keeps_outputs = np.full(len(grid), keeps_jacobians)
         self._barrier: Barrier | None = None
@@ -55,15 +56,23 @@ class Smoother:
         self._check(may_give_up=False)
 
     def straighten(self) -> None:
-        """Replace each output by a line where it is flat, as the estimator does. This changes the grid."""
+        """Interpret the readings, and replace each output by a line where it is flat, as the estimator does.
+
+        This changes the grid.
+        """
         plan = self._plan
         grid = self._grid
-        if not plan.signals.saturation.outputs:
+        if not (plan.signals.saturation.outputs or plan.signals.interprets):
             return
         estimates = self._first_estimates
         points = np.hstack([np.vstack([estimates[:1], estimates[:-1]]), estimates])
-        lines = self._kalman.straightening(self._kalman.start(self._prior_mean), grid.rows, points, self._shared)
-        grid.rows[:, grid.parts["signal"]][:, plan.signals.parts["lines"]] = lines
+        results = self._kalman.straightening(self._kalman.start(self._prior_mean), grid.rows, points, self._shared)
+        found = {name: results[:, part] for name, part in self._kalman.straightened.items()}
+        grid.rows[:, grid.parts["signal"]][:, plan.signals.parts["lines"]] = found["lines"]
+        if plan.signals.interprets:
+            grid.rows[:, grid.parts["y"]] = found["y"]
+            grid.rows[:, grid.parts["std"]] = found["std"]
+            self.spread = found["spread"]
         self._check(may_give_up=False)
 
     def solve(self, progress: Callable[[], object] = lambda: None) -> bool:

@@ -36,7 +36,7 @@ void mhe_adopt(mhe_estimator *e, mhe_status status) {
 
 /* Usually the solve starts from the last solution, shifted by one node, and this does nothing. */
 static void mhe_prepare_start(mhe_estimator *e) {
-    if (MHE_HAS_PRIOR && MHE_HAS_HUBER) mhe_follow_lasting_step(e);
+    if (MHE_HAS_PRIOR && (MHE_HAS_HUBER || MHE_HAS_GATES)) mhe_follow_lasting_step(e);
     if (MHE_HAS_PRIOR && MHE_N_BOUNDS) mhe_start_inside_if_stuck(e);
     if (!e->state.settings.warm_start) mhe_start_all_nodes(&e->state, e->state.current.guess);
 }
@@ -135,6 +135,7 @@ void mhe_take(mhe_estimator *e, double t, const mhe_real *u, const mhe_real *y, 
     mhe_monitor_outcome(e, status, result->solved);
 
     /* Report. */
+    status = mhe_status_with_gates(status, sample, NULL);
     if (mhe_has_overload(y) && mhe_status_usable(status)) status = MHE_INFINITE_READING;
     mhe_write_derived(result, sample, s->current.belief.mean, mhe_current_covariance(s));
     mhe_write_estimate(result, s, status, s->current.belief.mean, mhe_current_covariance(s));

@@ -122,16 +122,21 @@ MHE_RARE mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real
     const mhe_status verdict = mhe_find_sample(s, t, &age);
     if (verdict != MHE_OK) return verdict;
 
-    const mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, age));
+    mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, age));
     mhe_real news[MHE_N_OUTPUTS]; /* a reading that is sent again is no new evidence */
     int has_news = 0;
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
-        news[i] = y[i] == sample->y[i] ? NAN : y[i];
+        const mhe_real old = MHE_N_INTERPRETED ? mhe_interpreted(sample, MHE_AT_RAW_Y, i) : sample->y[i];
+        news[i] = y[i] == old ? NAN : y[i];
         if (!isnan(news[i])) has_news = 1;
     }
     if (!has_news) return mhe_status_as_it_is(s, age);
     const int had_reading = mhe_has_reading(sample);
-    const int filters_are_finite = mhe_amend_sample(s, age, news);
+    mhe_real open_sides[MHE_N_OUTPUTS];
+    mhe_open_sides(s->sensor, open_sides);
+    mhe_amend_sample(sample, news);
+    mhe_interpret(sample, open_sides, news);
+    const int filters_are_finite = mhe_refilter(s, age);
     for (int i = 0; i < MHE_N_OUTPUTS; ++i)
         if (s->current.has_started && !isnan(news[i])) mhe_test_reading(s->sensor, sample, i, age);
     mhe_invalidate_all(estimator);
@@ -144,5 +149,5 @@ MHE_RARE mhe_status mhe_amend(mhe_estimator *estimator, double t, const mhe_real
 
     if (status > MHE_WAITING) mhe_give_up_window(s);
     else if (mhe_status_usable(status) && !had_reading) mhe_count_support(s, sample);
-    return status;
+    return mhe_status_with_gates(status, sample, news);
 }

@@ -10,7 +10,7 @@ static void mhe_linearise_at_first_estimates(mhe_estimator *e) {
     mhe_node *node = mhe_node_at(s, 0);
     mhe_stage *stage = mhe_stage_at(e, 0);
     /* A Jacobian at the noisy input would shrink any gain that it multiplies. */
-    for (int i = MHE_N_ESTIMATES; i < MHE_NE; ++i) {
+    for (int i = MHE_NN; i < MHE_NE; ++i) {
         mhe_point_set(node->first_prediction, i, node->z[i]);
         mhe_point_set(node->first_estimate, i, node->z[i]);
     }
@@ -93,7 +93,7 @@ static inline void mhe_take_row(mhe_state *s, mhe_row *row, int has_gain, mhe_re
 /* Take the path's sigma points, and correct the first stage and the next node's noise by them. `bias` gets the
  * second-order bias. Returns whether more than the mean has changed. */
 MHE_RARE static int mhe_allow_for_curvature(mhe_estimator *e, const mhe_real *point, const mhe_ud *covariance,
-                                            mhe_real *bias) {
+                                            mhe_real *bias, mhe_real *secant_miss) {
     mhe_state *s = &e->state;
     mhe_node *next = mhe_node_at(s, 1);
     mhe_stage *stage = mhe_stage_at(e, 0);
@@ -102,6 +102,7 @@ MHE_RARE static int mhe_allow_for_curvature(mhe_estimator *e, const mhe_real *po
     mhe_curvature curvature;
     mhe_find_curvature(s, interval, point, covariance, &stage->transition, &curvature);
     mhe_copy(bias, curvature.bias);
+    mhe_copy(secant_miss, curvature.secant_miss);
     s->second_order.needs_sigma_points = mhe_ud_exceeds(curvature.largest, MHE_SLIGHT_SECOND_ORDER, current);
     if (s->second_order.inflations_left || !s->second_order.needs_sigma_points) return 0;
     mhe_point_add(stage->linearised_end, 1, bias);
@@ -140,10 +141,10 @@ int mhe_update_arrival(mhe_estimator *e) {
     const mhe_ud *filtered = reuses_stages ? &stage->filtered : &node->noise;
 
     /* The sigma points. Later readings have narrowed how far the truth may be from the solution. */
-    mhe_real bias[MHE_NZ];
+    mhe_real bias[MHE_NZ], secant_miss[MHE_NZ];
     const int has_bias = mhe_second_order_is_due(s);
     const mhe_ud *around_point = is_linear ? filtered : &s->current.belief.covariance;
-    if (has_bias && mhe_allow_for_curvature(e, dynamics_at, around_point, bias)) reuses_stages = 0;
+    if (has_bias && mhe_allow_for_curvature(e, dynamics_at, around_point, bias, secant_miss)) reuses_stages = 0;
 
     /* The time update. */
     mhe_multiply(offset, &stage->transition, offset);
@@ -156,6 +157,6 @@ int mhe_update_arrival(mhe_estimator *e) {
 
     mhe_multiply(second_order->in_arrival, &stage->transition, second_order->in_arrival);
     for (int i = MHE_NE; i < MHE_NZ; ++i) second_order->in_arrival[i] = 0;
-    mhe_second_order_after_arrival_update(s, has_bias ? bias : NULL, &next->noise);
+    mhe_second_order_after_arrival_update(s, has_bias ? bias : NULL, secant_miss, &next->noise);
     return reuses_stages && !second_order->inflations_left;
 }

@@ -18,7 +18,7 @@ MHE_RARE mhe_status mhe_forecast(const mhe_estimator *estimator, int count, cons
     mhe_sample to = from;
     to.interval = (mhe_real)s->settings.dt;
     to.pieces = 1;
-    memcpy(to.values, s->history.next_values, sizeof to.values);
+    const mhe_real closed_sides[MHE_N_OUTPUTS] = {0};
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) to.y[i] = NAN;
 
     mhe_belief belief = current->belief;
@@ -29,6 +29,7 @@ MHE_RARE mhe_status mhe_forecast(const mhe_estimator *estimator, int count, cons
         to.t = has_samples ? s->latest + (k + 1) * s->settings.dt : k * s->settings.dt;
         if (u)
             for (int i = 0; i < MHE_N_INPUTS; ++i) to.signal[i] = u[(size_t)k * MHE_N_INPUTS + (size_t)i];
+        memcpy(to.values, s->history.next_values, sizeof to.values);
         mhe_signal_fill(&to, k > 0 || has_samples ? &from : NULL);
         mhe_clear_result(result, to.t);
 
@@ -45,6 +46,7 @@ MHE_RARE mhe_status mhe_forecast(const mhe_estimator *estimator, int count, cons
         if (mhe_status_usable(status)) {
             if (!mhe_predict_outputs(&to, belief.mean, covariance, to.predicted, to.predicted_variance))
                 status = MHE_MODEL_NOT_FINITE;
+            mhe_interpret(&to, closed_sides, NULL);
             mhe_write_prediction(result, &to);
         }
         if (!mhe_status_usable(status)) covariance = NULL;

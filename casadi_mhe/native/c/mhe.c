@@ -7,6 +7,7 @@
 
 #include "window/rk4.c"
 #include "window/signal.c"
+#include "window/readings.c"
 #include "window/history.c"
 #include "window/constraints.c"
 #include "window/propagation.c"

@@ -32,6 +32,9 @@ typedef enum {
     MHE_SKIPPED = 4,
     MHE_INFINITE_READING = 5,
     MHE_OK = 6,
+#if MHE_HAS_GATES /* only if a Sensor has a gate */
+    MHE_GATED_READING = 7,
+#endif
     /* The sample was taken, but the result is only the best prediction. Later samples recover. */
     MHE_WAITING = 16,
     MHE_SOLVER_FAILED = 17,
@@ -85,7 +88,8 @@ typedef struct {
     int doubt;      /* the MHE_DOUBT_ reasons that hold */
     mhe_real predicted_std[MHE_N_OUTPUTS]; /* of a reading about its prediction, sensor noise included */
 #if MHE_N_DERIVED
-    mhe_real derived[MHE_N_DERIVED], derived_std[MHE_N_DERIVED]; /* the algebraic states, then derived quantities */
+    /* The algebraic states, the derived quantities, and then the biases and disturbances. */
+    mhe_real derived[MHE_N_DERIVED], derived_std[MHE_N_DERIVED];
 #endif
 } mhe_result;
 

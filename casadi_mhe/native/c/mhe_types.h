@@ -6,14 +6,17 @@
 
 #include "mhe_config.h"
 
-/* A node's variables z are the estimate, then the filter states before the node's own sample. The estimate ends in
- * the noise of the inputs, which results leave out. */
-#define MHE_NE (MHE_N_ESTIMATES + MHE_N_NOISE)
+/* A node's variables z are the estimate, then the filter states before the node's own sample. The estimate has the
+ * states, the hidden states of biases and disturbances, the estimated parameters and the noise of the inputs. A result's
+ * x leaves out the second and the last of those. */
+#define MHE_NX (MHE_N_STATES + MHE_N_HIDDEN)    /* what the model moves */
+#define MHE_NN (MHE_N_ESTIMATES + MHE_N_HIDDEN) /* what has a name */
+#define MHE_NE (MHE_NN + MHE_N_NOISE)
 #define MHE_NZ (MHE_NE + MHE_N_FILTER_STATES)
 #define MHE_NP (MHE_NZ * (1 + MHE_SINGLE_PRECISION)) /* the entries of a point: see linalg/point.h */
 #define MHE_SPAN ((MHE_HORIZON - 1) * MHE_STRIDE)
 #define MHE_ROOM(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
-#define MHE_N_DIFFUSE (MHE_HAS_PRIOR ? 0 : MHE_N_ESTIMATES) /* unknowns of the first node that have no prior */
+#define MHE_N_DIFFUSE (MHE_HAS_PRIOR ? 0 : MHE_NN) /* unknowns of the first node that have no prior */
 
 /* Where each part of a sample's values starts: the known parameters are first. */
 #define MHE_AT_STD MHE_N_PARAMETERS
@@ -28,7 +31,11 @@
 #define MHE_AT_TIME (MHE_N_INPUTS + MHE_N_NOISY_INPUTS)
 #define MHE_AT_READING (MHE_AT_TIME + MHE_N_TIME_PARTS)
 #define MHE_AT_START (MHE_AT_READING + MHE_N_WRAPPED)
-#define MHE_AT_INSTRUMENTS (MHE_AT_START + MHE_N_ALGEBRAICS)
+#define MHE_AT_RAW_Y (MHE_AT_START + MHE_N_ALGEBRAICS)
+#define MHE_AT_RAW_STD (MHE_AT_RAW_Y + MHE_N_INTERPRETED)
+#define MHE_AT_SPREAD (MHE_AT_RAW_STD + MHE_N_INTERPRETED)
+#define MHE_AT_GATED (MHE_AT_SPREAD + MHE_N_INTERPRETED)
+#define MHE_AT_INSTRUMENTS (MHE_AT_GATED + MHE_N_INTERPRETED)
 #define MHE_AT_LINES (MHE_AT_INSTRUMENTS + MHE_N_INSTRUMENTS)
 #define MHE_N_SIGNALS (MHE_AT_LINES + MHE_N_LINES)
 
@@ -61,6 +68,9 @@ typedef struct {
     int column_start[MHE_NE + 1];
     int nonzero_row[MHE_JACOBIAN_NONZEROS];
 #endif
+#if MHE_HAS_GATES
+    int has_gate[MHE_N_OUTPUTS];
+#endif
 #if MHE_N_WRAPPED
     mhe_real period[MHE_N_OUTPUTS]; /* zero for none */
 #endif
@@ -71,6 +81,7 @@ typedef struct {
     double dt;
     mhe_real values[MHE_N_VALUES]; /* to begin with */
     mhe_real guess[MHE_NE], prior_variance[MHE_NE];
+    mhe_real prior_root[MHE_CORRELATED_PRIOR ? MHE_NE * MHE_NE : 1]; /* by column */
     mhe_real diffuse_size[MHE_NE], typical[MHE_NZ];
     mhe_real channel_gain[MHE_N_CHANNELS], channel_own_std[MHE_N_CHANNELS]; /* std = gain * the output's + own */
     mhe_real correlation[MHE_ROOM(MHE_N_WEIGHTS * MHE_N_OUTPUTS * MHE_N_OUTPUTS)];

@@ -14,7 +14,7 @@ static void mhe_hold_and_widen(mhe_state *s, mhe_belief *before) {
     mhe_belief *belief = &s->current.belief;
     mhe_point_copy(belief->mean, before->mean);
     mhe_ud_diagonal(&belief->covariance, s->settings.prior_variance, 1);
-    for (int i = MHE_N_STATES; i < MHE_NE; ++i) belief->covariance.d[i] = 0;
+    for (int i = MHE_NX; i < MHE_NE; ++i) belief->covariance.d[i] = 0;
     mhe_ud_sum(&belief->covariance, &before->covariance.u, before->covariance.d, &belief->covariance);
     s->current.has_covariance = MHE_HAS_PRIOR;
 }
@@ -38,8 +38,14 @@ int mhe_predict_readings(mhe_state *s) {
     mhe_sample *sample = mhe_newest_sample(s);
     const mhe_belief *belief = &s->current.belief;
     mhe_signal_clear_lines(sample);
-    const int is_finite = mhe_predict_outputs(sample, belief->mean, mhe_current_covariance(s), sample->predicted,
-                                              sample->predicted_variance);
+    int is_finite = mhe_predict_outputs(sample, belief->mean, mhe_current_covariance(s), sample->predicted,
+                                        sample->predicted_variance);
+    if (is_finite && MHE_N_INTERPRETED) {
+        mhe_real open_sides[MHE_N_OUTPUTS];
+        mhe_open_sides(s->sensor, open_sides);
+        mhe_interpret(sample, open_sides, NULL);
+        is_finite = mhe_refilter(s, 0);
+    }
     if (is_finite && s->current.has_covariance) mhe_signal_set_lines(sample, belief);
     return is_finite;
 }

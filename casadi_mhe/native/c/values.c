@@ -13,7 +13,8 @@ mhe_status mhe_set_measurement_std(mhe_estimator *estimator, int output, mhe_rea
 
 mhe_status mhe_set_process_std(mhe_estimator *estimator, int estimate, mhe_real std) {
     const int is_sound = MHE_HAS_PROCESS_NOISE && (std == 0 || mhe_is_std(std));
-    return mhe_set_value(estimator, MHE_AT_PROCESS_STD, MHE_N_ESTIMATES, estimate, is_sound, std);
+    if (estimate >= MHE_N_ESTIMATES) return MHE_BAD_INPUT;
+    return mhe_set_value(estimator, MHE_AT_PROCESS_STD, MHE_NN, mhe_place_of(estimate), is_sound, std);
 }
 
 mhe_status mhe_set_parameter(mhe_estimator *estimator, int parameter, mhe_real value) {
@@ -52,7 +53,7 @@ static mhe_status mhe_set_limits(const mhe_bound *bounds, int count, mhe_real *l
 mhe_status mhe_set_bounds(mhe_estimator *estimator, int estimate, mhe_real lower, mhe_real upper) {
     if (estimate < 0 || estimate >= MHE_N_ESTIMATES) return MHE_BAD_INPUT;
     mhe_real *limits = estimator->state.history.next_values + MHE_AT_LIMIT;
-    return mhe_set_limits(mhe_shape.bound, MHE_N_BOUNDS, limits, estimate, lower, upper);
+    return mhe_set_limits(mhe_shape.bound, MHE_N_BOUNDS, limits, mhe_place_of(estimate), lower, upper);
 }
 
 mhe_status mhe_set_derived_bounds(mhe_estimator *estimator, int derived, mhe_real lower, mhe_real upper) {
@@ -64,13 +65,14 @@ mhe_status mhe_set_derived_bounds(mhe_estimator *estimator, int derived, mhe_rea
 mhe_status mhe_set_guess(mhe_estimator *estimator, int estimate, mhe_real value) {
     mhe_state *s = &estimator->state;
     if (estimate < 0 || estimate >= MHE_N_ESTIMATES || !isfinite(value)) return MHE_BAD_INPUT;
+    const int place = mhe_place_of(estimate);
     for (int b = 0; b < MHE_N_BOUNDS; ++b) {
         const mhe_bound *bound = &mhe_shape.bound[b];
         const mhe_real limit = s->history.next_values[MHE_AT_LIMIT + b];
-        if (bound->index == estimate && bound->sign * (value - limit) < 0) return MHE_BAD_INPUT;
+        if (bound->index == place && bound->sign * (value - limit) < 0) return MHE_BAD_INPUT;
     }
-    s->current.guess[estimate] = value;
-    s->settings.guess[estimate] = value;
-    s->settings.starts_at_reading[estimate] = 0;
+    s->current.guess[place] = value;
+    s->settings.guess[place] = value;
+    s->settings.starts_at_reading[place] = 0;
     return MHE_OK;
 }

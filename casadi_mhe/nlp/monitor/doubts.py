@@ -23,7 +23,7 @@ class Monitor:
         self._step_error = state.integration_error
         self.latch = Latch(state.latch, plan.sizes)
         self.innovations = InnovationTests(
-            state.innovations, history, plan.schedule, plan.prior.is_given, plan.settings.loss
+            state.innovations, history, plan.schedule, plan.signals, plan.prior.is_given, plan.settings.loss
         )
         self.second_order = SecondOrderBias(plan, state.second_order, propagator, self.innovations, self.latch)
         self.integration_error = None  # Radau controls its own, and a discrete model has none

@@ -20,6 +20,10 @@ errors of such forecasts are correlated over m steps, by a at most, and no furth
 
 Under Huber's loss with the threshold k, an outlier moves its output by up to k sqrt(H P H' / R) stds. We excuse one
 outlier only where that is small. The case is a spike after a gap, which the estimate follows all the way.
+
+A reading that its gate has left out is an outlier too. One raises no doubt, and a second on the same side is
+UNEXPECTED. Once they have lasted for a window they are a step: that side of the gate opens, and recover/lasting_step.py
+follows.
 """
 
 from __future__ import annotations
@@ -31,19 +35,34 @@ import numpy as np
 
 from ...core import tuning
 from ...core.doubt import Doubt
+from ...core.dynamics.signals import Signals
 from ...core.plan.schedule import Schedule
 from ...definition.robust import Huber
 from ..state.parts import Innovations, SensorRecord
 from ..window.history import Sample, SampleHistory
 
 
+def _after_gated(sensor: SensorRecord, normalised: float) -> SensorRecord:
+    side = 1 if normalised > 0 else -1
+    if side * sensor.outliers_in_a_row > 0:
+        return sensor._replace(latest=normalised, outliers_in_a_row=sensor.outliers_in_a_row + side)
+    return sensor._replace(latest=0.0, outliers_in_a_row=side, samples_since_first_outlier=0)
+
+
 class InnovationTests:
     def __init__(
-        self, state: Innovations, history: SampleHistory, schedule: Schedule, has_prior: bool, loss: Huber | None
+        self,
+        state: Innovations,
+        history: SampleHistory,
+        schedule: Schedule,
+        signals: Signals,
+        has_prior: bool,
+        loss: Huber | None,
     ) -> None:
         self._state = state
         self._history = history
         self._schedule = schedule
+        self._signals = signals
         self._loss = loss
         self._are_independent = has_prior and schedule.stride == 1 and not schedule.is_adaptive
         self._fading = 1 - 1 / (tuning.BIAS_MEMORY * max(schedule.horizon, tuning.SHORTEST_BIAS_WINDOW))
@@ -57,15 +76,31 @@ class InnovationTests:
             )
             for sensor in self._state.sensors
         ]
-        self.take(sample, sample.y, age=0)
+        self.take(sample, [0.0] * len(sample.y), age=0)
 
     def take(self, sample: Sample, new: Sequence[float], age: int) -> None:
-        """`new` is not NaN for each reading that the sample, `age` samples ago, has just been given."""
+        """`new` is NaN for each output at which the sample, `age` samples ago, has been tested already."""
         sensors = self._state.sensors.copy()
         for output, reading in enumerate(new):
-            if not math.isnan(reading):
+            if math.isnan(reading):
+                continue
+            if not math.isnan(sample.y[output]):
                 sensors[output] = self._after_reading(sensors[output], sample, output, age)
+            elif self._signals.has_gates and (normalised := float(self.gated(sample)[output])):
+                sensors[output] = _after_gated(sensors[output], normalised)
         self._state.sensors = sensors
+
+    def gated(self, sample: Sample) -> np.ndarray:
+        """The normalised innovation of each reading that its gate has left out, and zero for the others."""
+        return np.array(sample.signal[self._signals.parts["gated"]] or [0.0] * len(sample.y))
+
+    def open_sides(self) -> list[int]:
+        """For each sensor, the sign of the innovations that its gate now lets through, or zero."""
+        return [int(np.sign(item.outliers_in_a_row)) if self._is_step(item) else 0 for item in self._state.sensors]
+
+    def _is_step(self, sensor: SensorRecord) -> bool:
+        are_enough = abs(sensor.outliers_in_a_row) > 1
+        return are_enough and sensor.samples_since_first_outlier >= self._schedule.span
 
     def _after_reading(self, sensor: SensorRecord, sample: Sample, output: int, age: int) -> SensorRecord:
         sensor_std = float(sample.values.measurement_std[output])
@@ -130,9 +165,8 @@ class InnovationTests:
     def stepped_output(self, sample: Sample) -> int | None:
         """An output of this sample whose outliers have lasted so long that they are a step."""
         for output, sensor in enumerate(self._state.sensors):
-            are_enough = abs(sensor.outliers_in_a_row) > 1
-            have_lasted = sensor.samples_since_first_outlier >= self._schedule.span
-            if are_enough and have_lasted and not math.isnan(sample.y[output]):
+            rejects_outliers = self._loss or self._signals.sensors[output].gate
+            if rejects_outliers and self._is_step(sensor) and not math.isnan(sample.y[output]):
                 return output
         return None
 

@@ -2,8 +2,9 @@
 
 The arrival cost corrects for b. These rules, which are our own, are for where that is not enough:
 
-- A strong b in one interval raises NONLINEAR. Such biases are summed, as the model carries them and as readings correct
-  them, and the doubt holds until the sum has faded. The case is a tank that overflows within its own error bars.
+- A strong b in one interval raises NONLINEAR. Where the model is no parabola, such biases are summed, as the model
+  carries them and as readings correct them, and the doubt holds until the sum has faded. The case is a tank that
+  overflows within its own error bars.
 - While a sensor has dropped out, the summed bias inflates the covariance instead: P += INFLATION_WEIGHT b b'. The case
   is an oscillator whose sensor is silent for a period. The thin sides of its ellipsoid become far too sure, and the
   readings that return are forced to fit a wrong belief. Once that bias is above one std, no ellipsoid will do.
@@ -79,17 +80,18 @@ class SecondOrderBias:
         state.needs_sigma_points = square_root.exceeds(curvature.largest, tuning.SLIGHT_SECOND_ORDER, current.root)
         return state.needs_sigma_points and not state.inflations_left
 
-    def after_arrival_update(self, carried: np.ndarray, bias: np.ndarray | None, root: np.ndarray) -> np.ndarray:
-        """`carried` is `in_arrival` after the Kalman step, and `bias` the leaving node's, if it was found.
+    def after_arrival_update(self, carried: np.ndarray, curvature: Curvature | None, root: np.ndarray) -> np.ndarray:
+        """`carried` is `in_arrival` after the Kalman step, and `curvature` the leaving node's, if it was found.
 
         Returns `root`, which is the new arrival cost's, inflated if need be.
         """
         state = self._state
         state.in_arrival = carried
-        if bias is not None and state.inflations_left:
-            state.in_arrival, root = self._inflate(carried + bias, root)
-        elif bias is not None and square_root.exceeds(bias, tuning.STRONG_SECOND_ORDER, root):
-            state.in_arrival = carried + bias
+        if curvature and state.inflations_left:
+            state.in_arrival, root = self._inflate(carried + curvature.bias, root)
+        elif curvature and square_root.exceeds(curvature.bias, tuning.STRONG_SECOND_ORDER, root):
+            if square_root.exceeds(np.abs(curvature.secant_misses).max(axis=1), tuning.STRONG_THIRD_ORDER, root):
+                state.in_arrival = carried + curvature.bias
             self._latch.hold(Doubt.NONLINEAR)
         elif self._latch.doubts & Doubt.NONLINEAR and square_root.exceeds(carried, tuning.STILL_LINEAR, root):
             self._latch.hold(Doubt.NONLINEAR)

@@ -24,6 +24,7 @@ class ResultWriter:
     def __init__(self, plan: Plan, layout: Layout, last_solve: LastSolve, monitor: Monitor) -> None:
         self._plan = plan
         self.layout = layout
+        self._reported = plan.slots.reported if plan.sizes.hidden else slice(plan.sizes.named)
         self._last_solve = last_solve
         self._monitor = monitor
         self._derived = Buffered(plan.functions.derived_kernel) if plan.sizes.derived else None
@@ -37,18 +38,22 @@ class ResultWriter:
 
     def write_prediction(self, row: np.ndarray, sample: Sample) -> None:
         row[self.layout.predicted] = sample.predicted
-        row[self.layout.predicted_std] = np.sqrt(sample.predicted_variance + sample.values.measurement_std**2)
+        std = np.sqrt(sample.predicted_variance + sample.values.measurement_std**2)
+        if self._plan.signals.interprets:
+            std = np.where(np.isnan(std), np.nan, sample.signal[self._plan.signals.parts["spread"]])
+        row[self.layout.predicted_std] = std
 
     def write_estimate(self, row: np.ndarray, t: float, status: Status, belief: Belief, has_covariance: bool) -> None:
-        named = self._plan.sizes.named
+        reported = self._reported
         row[Column.T] = t
         row[Column.STATUS] = status
-        row[self.layout.x] = belief.mean[:named]
+        row[self.layout.x] = belief.mean[reported]
         row[Column.MISFIT] = self._last_solve.misfit if status.usable else math.inf
         row[Column.DOUBT] = self._monitor.doubts(has_covariance) if status.usable else Doubt.UNUSABLE
         row[Column.COVARIANCE_KIND] = self._plan.noise.covariance_kind if has_covariance else CovarianceKind.NONE
         if has_covariance:
-            covariance = belief.root[:named] @ belief.root[:named].T
+            root = belief.root[reported]
+            covariance = root @ root.T
             row[self.layout.covariance] = (covariance + covariance.T).ravel() / 2
 
     def write_derived(self, row: np.ndarray, sample: Sample, belief: Belief, has_covariance: bool) -> Sample:

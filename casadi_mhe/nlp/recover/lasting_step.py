@@ -1,4 +1,4 @@
-"""Follows a lasting step in a reading under Huber's loss. This rule is our own.
+"""Follows a lasting step in a reading under Huber's loss or a gate. This rule is our own.
 
 The case that needs it is a real step of many stds in a slow state: the loss takes every reading after it for an
 outlier, and a tight arrival cost would reject them for ever. So the arrival cost's covariance is inflated by the

@@ -58,7 +58,8 @@ class Transcription:
         sizes = self.plan.sizes
         horizon = self.plan.schedule.horizon
         # Over a single piece the noise is diagonal, and the filter states need no w.
-        self.has_diagonal_noise = self.length == 1 and not self.affine and not sizes.equalities
+        is_mixed = self.affine or sizes.equalities or self.plan.noise.is_shaped
+        self.has_diagonal_noise = self.length == 1 and not is_mixed
         self.n_w = 0
         if self.plan.noise.is_disturbed:
             self.n_w = sizes.estimates if self.has_diagonal_noise else sizes.variables

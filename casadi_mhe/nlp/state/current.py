@@ -22,7 +22,7 @@ def guess_from_readings(current: CurrentEstimate, prior: Prior, y: Sequence[floa
 
 def first_belief(current: CurrentEstimate, prior: Prior, values: Values) -> Belief:
     guess = np.where(np.isnan(current.guess), prior.guess, current.guess)
-    return Belief(values.clip(guess), np.diag(prior.std))
+    return Belief(values.clip(guess), prior.root)
 
 
 def keep_checkpoint(current: CurrentEstimate, schedule: Schedule, number: int) -> None:

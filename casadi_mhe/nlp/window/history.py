@@ -106,11 +106,9 @@ class SampleHistory:
         (instruments,) = self._instruments(before.signal, sample.signal, estimate, variance)
         sample.signal = self._plan.signals.replaced(sample.signal, "instruments", instruments.tolist())
 
-    def amend(self, number: int, y: Sequence[float]) -> bool:
-        """Give a sample those readings of y that are not NaN. Returns whether the filters stayed finite."""
-        for later in range(number, self.newest + 1):
-            self[later] = replace(self[later])
-        sample = self[number]
+    def amend(self, number: int, y: Sequence[float]) -> None:
+        """Give a sample those readings of y that are not NaN."""
+        self[number] = sample = replace(self[number])
         signals = self._plan.signals
         if not np.isnan(np.add(sample.y, y)).all():  # its lines may be for a reading that this replaces
             sample.signal = signals.without_lines(sample.signal)
@@ -120,7 +118,12 @@ class SampleHistory:
             errors = np.subtract(sample.y, sample.predicted)
             whole_turns = np.nan_to_num(errors - wrapped(errors, signals.periods))
             sample.predicted = (sample.predicted + whole_turns).tolist()
-        self.filter_state = sample.filter_state
+
+    def refilter(self, number: int) -> bool:
+        """After the readings of that sample have changed. Returns whether the filters stayed finite."""
+        for later in range(number, self.newest + 1):
+            self[later] = replace(self[later])
+        self.filter_state = self[number].filter_state
         are_finite = [self._advance_filters(self[later]) for later in range(number, self.newest + 1)]
         return all(are_finite)
 

@@ -47,6 +47,7 @@ class Pieces:
         self.width = self.parts["filters_known"].stop
         self.moving = slice(self.parts["step"].start, self.parts["renews"].stop)  # zero in padding
         self.function = self._function()
+        self.noise_root = self._noise_root()
 
     def _function(self) -> ca.Function:
         plan = self._plan
@@ -63,6 +64,21 @@ class Pieces:
             signal = piece.drive[: plan.signals.width, 0]
             _, filters = plan.functions.channels(z, signal, piece.filters_known, piece.present, piece.interval)
         return ca.Function("piece", [z, row], [ca.vertcat(end, filters)], {"cse": True})
+
+    def _noise_root(self) -> ca.Function:
+        """(z, row of a path) -> a root of the noise that the estimate gets at the end of that piece."""
+        plan = self._plan
+        sizes = plan.sizes
+        z = ca.SX.sym("z", sizes.variables)
+        row = ca.SX.sym("row", self.width + sizes.estimates)
+        std = self.noise_std(row)
+        root = ca.diag(std) if plan.noise.is_disturbed else ca.SX(sizes.estimates, 0)
+        if plan.noise.is_shaped:
+            piece = self.split(row)
+            length = piece.step * plan.settings.substeps
+            columns = plan.noise_columns(z[: sizes.estimates], piece.drive, piece.known, length, std)
+            root = ca.horzcat(columns, root[:, sizes.named :])
+        return ca.Function("noise_root", [z, row], [root])
 
     def split(self, row: ca.SX) -> Piece:
         return Piece(**{name: row[part, 0] for name, part in self.parts.items()})

@@ -5,7 +5,7 @@ For each piece of about dt, with A the Jacobian of the integrator F:
     z+ = F(z),    P+ = A P A' + Q length / dt
 
 So uneven time stamps and long gaps cost no accuracy. The inputs' noise lasts for a whole interval, and is renewed at
-its end.
+its end. core/dynamics/process_noise.py has the Q of biases, disturbances and densities.
 """
 
 from __future__ import annotations
@@ -66,7 +66,7 @@ class Propagator:
         root = ca.MX.sym("root", size, size)
         row = ca.MX.sym("row", self._width + sizes.estimates)
         end, transition = self._linearise.function(z, row[: self._width])
-        noise = ca.diag(self.pieces.noise_std(row)) if self._plan.noise.is_disturbed else ca.MX(sizes.estimates, 0)
+        noise = self.pieces.noise_root(z, row)
         noise = ca.vertcat(noise, ca.MX(size - sizes.estimates, noise.size2()))
         following = square_root.symbolic_time_update(root, transition[:size, :size], noise)
         return square_root.matrix_function("time_update", [z, row, root], [end, following], size)
@@ -97,7 +97,8 @@ class Propagator:
 
     def noise_root(self, z: np.ndarray, path: np.ndarray) -> np.ndarray:
         """A lower triangular root of the process noise that builds up along the path from z."""
-        if len(path) == 1 or not self._plan.noise.is_disturbed:
+        noise = self._plan.noise
+        if (len(path) == 1 and not noise.is_shaped) or not noise.is_disturbed:
             return np.diag(np.append(self.pieces.noise_std(path[0]), np.zeros(self._plan.sizes.filter_states)))
         root = np.zeros_like(self._update_variables.inputs[2])
         for piece in path:

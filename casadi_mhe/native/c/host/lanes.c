@@ -38,7 +38,7 @@ MHE_INLINE void host_filter(host_lanes *lanes, int linearises, int is_first) {
 
 MHE_INLINE void host_substep(host_lanes *lanes, int done, int linearises, int is_first) {
     enum { width = MHE_SPANS ? 2 * MHE_N_SIGNALS + 2 : MHE_N_SIGNALS };
-    mhe_pack u[MHE_ROOM(width)] = {{0}}, values[MHE_ROOM(MHE_N_KNOWN)] = {{0}}, states[MHE_N_STATES];
+    mhe_pack u[MHE_ROOM(width)] = {{0}}, values[MHE_ROOM(MHE_N_KNOWN)] = {{0}}, states[MHE_NX];
     const mhe_pack step = HOST_GATHER(lanes->to, ->interval) / MHE_SUBSTEPS;
     const mhe_real *driven[MHE_LANES];
     mhe_drive drive[MHE_LANES];
@@ -47,18 +47,18 @@ MHE_INLINE void host_substep(host_lanes *lanes, int done, int linearises, int is
     for (int i = 0; i < width; ++i) u[i] = HOST_GATHER(driven, [i]);
     for (int i = 0; i < MHE_N_KNOWN; ++i) values[i] = HOST_GATHER(lanes->to, ->values[i]);
 #if HOST_FLOW_LANES
-    mhe_pack jacobian[MHE_NE][MHE_N_STATES], column[MHE_N_STATES];
+    mhe_pack jacobian[MHE_NE][MHE_NX], column[MHE_NX];
     if (linearises) host_lanes_flow(lanes->z, u, values, &step, states, (mhe_pack *)jacobian);
     for (int k = 0; linearises && k < MHE_NE; ++k) {
-        for (int i = 0; i < MHE_N_STATES; ++i) {
-            column[i] = is_first || k >= MHE_N_STATES ? jacobian[k][i] : (mhe_pack){0};
-            for (int l = 0; !is_first && l < MHE_N_STATES; ++l) column[i] += jacobian[l][i] * lanes->transition[k][l];
+        for (int i = 0; i < MHE_NX; ++i) {
+            column[i] = is_first || k >= MHE_NX ? jacobian[k][i] : (mhe_pack){0};
+            for (int l = 0; !is_first && l < MHE_NX; ++l) column[i] += jacobian[l][i] * lanes->transition[k][l];
         }
-        for (int i = 0; i < MHE_N_STATES; ++i) lanes->transition[k][i] = column[i];
+        for (int i = 0; i < MHE_NX; ++i) lanes->transition[k][i] = column[i];
     }
 #endif
     if (!linearises) host_lanes_step(lanes->z, u, values, &step, states);
-    for (int i = 0; i < MHE_N_STATES; ++i) lanes->z[i] = states[i];
+    for (int i = 0; i < MHE_NX; ++i) lanes->z[i] = states[i];
 }
 
 /* From node `first` on, if the intervals are alike. Returns how many it took. Spare lanes repeat the last. */
@@ -76,7 +76,7 @@ MHE_INLINE int host_integrate_lanes(mhe_estimator *e, int first, int linearises)
     }
     for (int i = 0; i < MHE_NZ; ++i) lanes.z[i] = HOST_GATHER(node, ->z[i]);
     for (int k = 0; linearises && k < MHE_NZ; ++k)
-        for (int i = k < MHE_NE ? MHE_N_STATES : 0; i < MHE_NE; ++i) /* the identity, where no kernel writes */
+        for (int i = k < MHE_NE ? MHE_NX : 0; i < MHE_NE; ++i) /* the identity, where no kernel writes */
             lanes.transition[k][i] = (mhe_pack){0} + (i == k ? 1.0 : 0.0);
     for (int passed = 0; passed < samples; ++passed) {
         for (int lane = 0; lane < MHE_LANES; ++lane) {

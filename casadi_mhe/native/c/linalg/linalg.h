@@ -8,6 +8,9 @@
 #include "matrix.h"
 #include "point.h"
 
+/* Where in z an entry of a result's x is. */
+static inline int mhe_place_of(int estimate) { return estimate < MHE_N_STATES ? estimate : estimate + MHE_N_HIDDEN; }
+
 /* ---- ud_time_update.c ---- */
 
 /* out = columns diag(weights) columns' + plus. It may destroy `columns`, and `out` may be `plus`. */
@@ -26,6 +29,8 @@ MHE_PRIVATE void mhe_ud_measurement_update(mhe_ud *p, mhe_row *row);
 MHE_PRIVATE void mhe_ud_diagonal(mhe_ud *p, const mhe_real *variance, mhe_real scale);
 /* p += weight vector vector' */
 MHE_PRIVATE void mhe_ud_widen(mhe_ud *p, const mhe_real *vector, mhe_real weight);
+/* p += columns columns', for so many columns of MHE_NE entries. */
+MHE_PRIVATE void mhe_ud_add_columns(mhe_ud *p, const mhe_real *columns, int count);
 /* Keep the parameters' own covariance, and make the states independent of them, with these variances. */
 MHE_PRIVATE void mhe_ud_forget_states(mhe_ud *p, const mhe_real *variance);
 /* Keep the estimate's own covariance, and make the filter states certain. */

@@ -48,9 +48,9 @@ MHE_INLINE void mhe_point_minus(mhe_real *out, const mhe_real *a, const mhe_real
 /* Take up what a flow kernel returned: the states or, in single precision, their increments. */
 MHE_INLINE void mhe_point_flow(mhe_real *point, const mhe_real *result) {
 #if MHE_SINGLE_PRECISION
-    for (int i = 0; i < MHE_N_STATES; ++i) mhe_point_add_one(point, i, result[i]);
+    for (int i = 0; i < MHE_NX; ++i) mhe_point_add_one(point, i, result[i]);
 #else
-    memcpy(point, result, MHE_N_STATES * sizeof *point);
+    memcpy(point, result, MHE_NX * sizeof *point);
 #endif
 }
 

@@ -14,8 +14,20 @@ MHE_RARE void mhe_ud_widen(mhe_ud *p, const mhe_real *vector, mhe_real weight) {
     mhe_ud_sum(p, &columns, weights, p);
 }
 
+void mhe_ud_add_columns(mhe_ud *p, const mhe_real *columns, int count) {
+    for (int first = 0; first < count; first += MHE_NZ) {
+        MHE_ALIGNED mhe_matrix block = {{{0}}};
+        mhe_real weights[MHE_NZ] = {0};
+        for (int k = 0; k < MHE_NZ && first + k < count; ++k) {
+            memcpy(block.column[k], &columns[(first + k) * MHE_NE], MHE_NE * sizeof *columns);
+            weights[k] = 1;
+        }
+        mhe_ud_sum(p, &block, weights, p);
+    }
+}
+
 void mhe_ud_forget_states(mhe_ud *p, const mhe_real *variance) {
-    for (int i = 0; i < MHE_N_STATES; ++i) {
+    for (int i = 0; i < MHE_NX; ++i) {
         for (int k = i + 1; k < MHE_NZ; ++k) p->u.column[k][i] = 0;
         p->d[i] = variance[i];
     }
@@ -72,7 +84,7 @@ void mhe_ud_expand(const mhe_ud *p, mhe_real covariance[][MHE_N_ESTIMATES]) {
     for (int j = MHE_SINGLE_COLUMNS; j < MHE_NZ; j += 4) mhe_add_four(&sum, product, j, j, MHE_NZ, j + 4);
     for (int j = 0; j < MHE_N_ESTIMATES; ++j)
         for (int i = 0; i <= j; ++i) {
-            covariance[i][j] = sum.column[j][i];
-            covariance[j][i] = sum.column[j][i];
+            covariance[i][j] = sum.column[mhe_place_of(j)][mhe_place_of(i)];
+            covariance[j][i] = covariance[i][j];
         }
 }

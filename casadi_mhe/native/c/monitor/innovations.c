@@ -7,9 +7,9 @@ static int mhe_outliers_in_a_row(const mhe_sensor_record *sensor) {
     return sensor->outliers_in_a_row < 0 ? -sensor->outliers_in_a_row : sensor->outliers_in_a_row;
 }
 
-static void mhe_count_outlier(mhe_sensor_record *sensor, mhe_real normalised) {
+static void mhe_count_outlier(mhe_sensor_record *sensor, mhe_real normalised, mhe_real limit) {
     int side = 0;
-    if (mhe_abs(normalised) > MHE_FAR_INNOVATION) side = normalised > 0 ? 1 : -1;
+    if (mhe_abs(normalised) > limit) side = normalised > 0 ? 1 : -1;
     const int continues_run = side * sensor->outliers_in_a_row > 0;
     if (!continues_run) {
         sensor->outliers_in_a_row = 0;
@@ -18,8 +18,18 @@ static void mhe_count_outlier(mhe_sensor_record *sensor, mhe_real normalised) {
     if (mhe_outliers_in_a_row(sensor) < MHE_LARGEST_COUNT) sensor->outliers_in_a_row += side;
 }
 
+static void mhe_after_gated(mhe_sensor_record *sensor, mhe_real normalised) {
+    mhe_count_outlier(sensor, normalised, 0);
+    sensor->latest = mhe_outliers_in_a_row(sensor) > 1 ? normalised : 0;
+}
+
 void mhe_test_reading(mhe_sensor_record *sensors, const mhe_sample *sample, int output, int age) {
     mhe_sensor_record *sensor = &sensors[output];
+    if (isnan(sample->y[output])) {
+        const mhe_real gated = mhe_interpreted(sample, MHE_AT_GATED, output);
+        if (gated != 0) mhe_after_gated(sensor, gated);
+        return;
+    }
     const mhe_real sensor_std = sample->values[MHE_AT_STD + output];
     const mhe_real innovation = sample->y[output] - sample->predicted[output];
     const mhe_real variance = sample->predicted_variance[output] + sensor_std * sensor_std;
@@ -46,14 +56,14 @@ void mhe_test_reading(mhe_sensor_record *sensors, const mhe_sample *sample, int 
     sensor->independent_variance = fading * fading * sensor->independent_variance + 1 - shared;
     sensor->independent_variance += MHE_REAL(2 * on_their_way) * of_estimate;
     sensor->correlated_std = fading * sensor->correlated_std + mhe_sqrt(shared);
-    mhe_count_outlier(sensor, normalised);
+    mhe_count_outlier(sensor, normalised, MHE_FAR_INNOVATION);
 }
 
 void mhe_test_newest(mhe_sensor_record *sensors, const mhe_sample *sample) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
         mhe_count_up(&sensors[i].samples_since_reading);
         mhe_count_up(&sensors[i].samples_since_first_outlier);
-        if (!isnan(sample->y[i])) mhe_test_reading(sensors, sample, i, 0);
+        mhe_test_reading(sensors, sample, i, 0);
     }
 }
 
@@ -80,11 +90,23 @@ int mhe_innovation_doubts(const mhe_state *s) {
     return doubts;
 }
 
+static int mhe_is_step(const mhe_sensor_record *sensor) {
+    return mhe_outliers_in_a_row(sensor) > 1 && sensor->samples_since_first_outlier >= MHE_SPAN;
+}
+
+void mhe_open_sides(const mhe_sensor_record *sensors, mhe_real *sides) {
+    for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
+        sides[i] = 0;
+        if (mhe_is_step(&sensors[i])) sides[i] = sensors[i].outliers_in_a_row > 0 ? 1 : -1;
+    }
+}
+
 int mhe_stepped_output(const mhe_sensor_record *sensors, const mhe_sample *sample) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
-        const int are_enough = mhe_outliers_in_a_row(&sensors[i]) > 1;
-        const int have_lasted = sensors[i].samples_since_first_outlier >= MHE_SPAN;
-        if (are_enough && have_lasted && !isnan(sample->y[i])) return i;
+#if MHE_HAS_GATES
+        if (!MHE_HAS_HUBER && !mhe_shape.has_gate[i]) continue;
+#endif
+        if (mhe_is_step(&sensors[i]) && !isnan(sample->y[i])) return i;
     }
     return -1;
 }

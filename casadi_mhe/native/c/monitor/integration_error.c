@@ -3,7 +3,7 @@
 
 void mhe_integration_error_after_prediction(mhe_integration_error *error, const mhe_real *before,
                                             const mhe_real *after) {
-    for (int i = 0; i < MHE_N_STATES; ++i)
+    for (int i = 0; i < MHE_NX; ++i)
         error->peak_change[i] = mhe_max(MHE_PEAK_FADING * error->peak_change[i], mhe_abs(after[i] - before[i]));
 }
 

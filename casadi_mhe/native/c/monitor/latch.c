@@ -2,7 +2,7 @@
 #include "monitor.h"
 
 void mhe_latch_hold(mhe_latched_doubts *latch, int doubt, int nodes) {
-    const int least_nodes = MHE_N_ESTIMATES + 1; /* with no more readings than unknowns, any estimate would fit */
+    const int least_nodes = MHE_NN + 1; /* with no more readings than unknowns, any estimate would fit */
     latch->doubts |= doubt;
     latch->nodes_left = mhe_larger(mhe_larger(nodes, least_nodes), latch->nodes_left);
 }

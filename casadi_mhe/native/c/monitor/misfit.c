@@ -27,7 +27,7 @@ mhe_real mhe_misfit(const mhe_estimator *e) {
     mhe_real chi_square = e->work.disturbance_cost;
     mhe_real worst_sensor = 0;
     int freedom = MHE_N_EQUALITIES * nodes - MHE_N_DIFFUSE;
-    if (MHE_N_FILTER_STATES) freedom += MHE_N_ESTIMATES;
+    if (MHE_N_FILTER_STATES) freedom += MHE_NN;
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
         chi_square += costs[i];
         freedom += readings[i];

@@ -15,8 +15,10 @@ MHE_PRIVATE void mhe_latch_count_down(mhe_latched_doubts *latch);
 
 /* A sample has passed. */
 MHE_PRIVATE void mhe_test_newest(mhe_sensor_record *sensors, const mhe_sample *sample);
-/* The sample, `age` samples ago, has just been given a reading of this output. */
+/* The sample, `age` samples ago, has just been given a reading of this output, or none. */
 MHE_PRIVATE void mhe_test_reading(mhe_sensor_record *sensors, const mhe_sample *sample, int output, int age);
+/* For each sensor, the sign of the innovations that its gate now lets through, or zero. */
+MHE_PRIVATE void mhe_open_sides(const mhe_sensor_record *sensors, mhe_real *sides);
 /* UNEXPECTED and BIASED. */
 MHE_PRIVATE int mhe_innovation_doubts(const mhe_state *s);
 /* An output of this sample whose outliers have lasted so long that they are a step, or -1. */
@@ -43,7 +45,8 @@ MHE_PRIVATE void mhe_second_order_after_solve(mhe_second_order *bias);
 /* A node is about to leave. Returns whether the arrival cost must take sigma points over it. */
 MHE_PRIVATE int mhe_second_order_is_due(mhe_state *s);
 /* It has left, with this bias or NULL for none, and `in_arrival` has been carried to the next. */
-MHE_PRIVATE void mhe_second_order_after_arrival_update(mhe_state *s, const mhe_real *bias, mhe_ud *arrival);
+MHE_PRIVATE void mhe_second_order_after_arrival_update(mhe_state *s, const mhe_real *bias, const mhe_real *secant_miss,
+                                                       mhe_ud *arrival);
 /* The current estimate has been predicted from `before`, which this may use up. After a gap it may close the window. */
 MHE_PRIVATE void mhe_second_order_after_prediction(mhe_state *s, mhe_belief *before);
 

@@ -43,14 +43,16 @@ int mhe_second_order_is_due(mhe_state *s) {
     return 1;
 }
 
-void mhe_second_order_after_arrival_update(mhe_state *s, const mhe_real *bias, mhe_ud *arrival) {
+void mhe_second_order_after_arrival_update(mhe_state *s, const mhe_real *bias, const mhe_real *secant_miss,
+                                           mhe_ud *arrival) {
     mhe_second_order *state = &s->second_order;
     if (state->inflations_left) {
         mhe_add(state->in_arrival, 1, bias);
         mhe_inflate(s, state->in_arrival, arrival);
     } else {
         const int is_strong = bias && mhe_ud_exceeds(bias, MHE_STRONG_SECOND_ORDER, arrival);
-        if (is_strong) mhe_add(state->in_arrival, 1, bias);
+        if (is_strong && mhe_ud_exceeds(secant_miss, MHE_STRONG_THIRD_ORDER, arrival))
+            mhe_add(state->in_arrival, 1, bias);
         const int is_in_doubt = s->latch.doubts & MHE_DOUBT_NONLINEAR;
         if (is_strong || (is_in_doubt && mhe_ud_exceeds(state->in_arrival, MHE_STILL_LINEAR, arrival)))
             mhe_latch_hold(&s->latch, MHE_DOUBT_NONLINEAR, 0);

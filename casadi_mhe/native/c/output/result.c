@@ -26,13 +26,15 @@ void mhe_write_prediction(mhe_result *result, const mhe_sample *sample) {
         const mhe_real sensor_std = sample->values[MHE_AT_STD + i];
         result->predicted[i] = sample->predicted[i];
         result->predicted_std[i] = mhe_sqrt(sample->predicted_variance[i] + sensor_std * sensor_std);
+        if (MHE_N_INTERPRETED && !isnan(result->predicted_std[i]))
+            result->predicted_std[i] = mhe_interpreted(sample, MHE_AT_SPREAD, i);
     }
 }
 
 void mhe_write_estimate(mhe_result *result, const mhe_state *s, mhe_status status, const mhe_real *mean,
                         const mhe_ud *covariance) {
     result->status = status;
-    for (int i = 0; i < MHE_N_ESTIMATES; ++i) result->x[i] = mean ? mean[i] : NAN;
+    for (int i = 0; i < MHE_N_ESTIMATES; ++i) result->x[i] = mean ? mean[mhe_place_of(i)] : NAN;
     if (covariance) {
         result->covariance_kind = (mhe_covariance_kind)MHE_COVARIANCE_KIND;
         mhe_ud_expand(covariance, result->covariance);

@@ -44,7 +44,7 @@ static void mhe_gather_backward(mhe_estimator *e) {
         }
     }
     if (!MHE_N_DIFFUSE) return;
-    for (int i = MHE_N_ESTIMATES; i < MHE_NE; ++i) { /* input noise always has a prior */
+    for (int i = MHE_NN; i < MHE_NE; ++i) { /* input noise always has a prior */
         mhe_real row[MHE_NZ] = {0};
         row[i] = 1;
         mhe_add_information(mhe_stage_at(e, 0), row);

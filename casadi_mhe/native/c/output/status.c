@@ -12,6 +12,9 @@ const char *mhe_status_message(mhe_status status) {
     case MHE_SKIPPED: return "The adaptive policy saw no need to solve, so the model carried the estimate forward.";
     case MHE_INFINITE_READING: return "A reading was infinite and was treated as missing.";
     case MHE_OK: return "The call succeeded.";
+#if MHE_HAS_GATES
+    case MHE_GATED_READING: return "A reading was beyond its gate and was left out.";
+#endif
     case MHE_WAITING: return "A state with no guess has had no reading yet.";
     case MHE_SOLVER_FAILED: return "The solve failed or the bounds cannot be met, so this is a prediction.";
     case MHE_MODEL_NOT_FINITE: return "The model gave NaN or infinity, so this is the last finite prediction.";

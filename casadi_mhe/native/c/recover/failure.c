@@ -27,7 +27,7 @@ static void mhe_go_back_to_guess(mhe_state *s) {
 
     mhe_real with_parameters[MHE_NP];
     mhe_point_copy(with_parameters, guess.mean);
-    for (int i = MHE_N_STATES; i < MHE_NE; ++i) with_parameters[i] = current->belief.mean[i];
+    for (int i = MHE_NX; i < MHE_NE; ++i) with_parameters[i] = current->belief.mean[i];
     const int are_trusted = MHE_HAS_PARAMETERS && MHE_HAS_PRIOR && mhe_trust_is_high(&s->recovery);
     if (are_trusted && mhe_model_works_at(s, with_parameters)) {
         mhe_point_copy(current->belief.mean, with_parameters);

@@ -1,4 +1,4 @@
-/* Follows a lasting step in a reading under Huber's loss. nlp/recover/lasting_step.py has the rule. */
+/* Follows a lasting step in a reading under Huber's loss or a gate. nlp/recover/lasting_step.py has the rule. */
 #include "recover.h"
 
 void mhe_follow_lasting_step(mhe_estimator *e) {
@@ -10,7 +10,7 @@ void mhe_follow_lasting_step(mhe_estimator *e) {
     const int keeps_parameters = mhe_pay_for_restart(&s->recovery);
     mhe_ud inflation;
     mhe_ud_diagonal(&inflation, s->settings.prior_variance, 1);
-    for (int i = keeps_parameters ? MHE_N_STATES : MHE_N_ESTIMATES; i < MHE_NE; ++i) inflation.d[i] = 0;
+    for (int i = keeps_parameters ? MHE_NX : MHE_NN; i < MHE_NE; ++i) inflation.d[i] = 0;
 
     mhe_real predicted[MHE_N_OUTPUTS], variance[MHE_N_OUTPUTS];
     mhe_predict_outputs(sample, s->current.belief.mean, &inflation, predicted, variance);

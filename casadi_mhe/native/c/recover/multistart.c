@@ -27,7 +27,7 @@ static void mhe_try_start(mhe_estimator *e, mhe_search *search, const mhe_real *
 static void mhe_search_starts(mhe_estimator *e, mhe_search *search, int forgotten) {
     mhe_state *s = &e->state;
     mhe_node *first = mhe_node_at(s, 0);
-    if (forgotten > MHE_N_STATES) mhe_ud_diagonal(&first->noise, s->settings.prior_variance, 1);
+    if (forgotten > MHE_NX) mhe_ud_diagonal(&first->noise, s->settings.prior_variance, 1);
     else mhe_ud_forget_states(&first->noise, s->settings.prior_variance);
     const mhe_real *const centres[] = {s->current.guess, search->old_first_node};
     for (int centre = 0; centre < 2; ++centre) {
@@ -58,8 +58,8 @@ MHE_RARE static mhe_status mhe_restart(mhe_estimator *e) {
     mhe_point_copy(search.arrival.mean, s->window.arrival);
     mhe_keep_best_nodes(e);
 
-    mhe_search_starts(e, &search, MHE_N_STATES);
-    if (MHE_HAS_PARAMETERS && !is_paid_for) mhe_search_starts(e, &search, MHE_N_ESTIMATES);
+    mhe_search_starts(e, &search, MHE_NX);
+    if (MHE_HAS_PARAMETERS && !is_paid_for) mhe_search_starts(e, &search, MHE_NN);
 
     mhe_restore_best_nodes(e);
     mhe_point_copy(s->window.arrival, search.arrival.mean);

@@ -4,7 +4,7 @@
 
 #include "../output/output.h"
 
-#define MHE_HAS_PARAMETERS (MHE_N_ESTIMATES > MHE_N_STATES)
+#define MHE_HAS_PARAMETERS (MHE_NN > MHE_NX)
 
 /* Keep the nodes while other starts are tried, and go back to them. */
 static inline void mhe_keep_best_nodes(mhe_estimator *e) {

@@ -5,7 +5,7 @@
  * shorten the step but leave the optimum. */
 #include "solve.h"
 
-#define MHE_ND MHE_N_ESTIMATES /* MHE_N_DIFFUSE, where that is not zero */
+#define MHE_ND MHE_NN /* MHE_N_DIFFUSE, where that is not zero */
 
 typedef struct {
     mhe_real row[MHE_ND][MHE_ND + 1]; /* R, then b */

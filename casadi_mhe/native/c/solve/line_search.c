@@ -75,7 +75,7 @@ static int mhe_has_wide_gap(const mhe_estimator *e) {
     for (int j = 1; j < e->state.window.count; ++j) {
         mhe_real gap[MHE_NZ];
         mhe_gap(e, j, gap);
-        for (int i = 0; i < MHE_N_STATES; ++i)
+        for (int i = 0; i < MHE_NX; ++i)
             if (variance[i] > 0 && gap[i] * gap[i] > MHE_FAR_FROM_OPTIMUM * MHE_FAR_FROM_OPTIMUM * variance[i])
                 return 1;
     }

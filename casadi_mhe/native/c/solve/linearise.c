@@ -30,7 +30,7 @@ void mhe_set_first_origin(mhe_estimator *e) {
     const mhe_state *s = &e->state;
     mhe_real *origin = mhe_stage_at(e, 0)->origin;
     mhe_point_copy(origin, MHE_N_DIFFUSE ? mhe_node_at(s, 0)->z : s->window.arrival);
-    for (int i = MHE_N_ESTIMATES; i < MHE_NZ; ++i) mhe_point_set(origin, i, s->window.arrival[i]);
+    for (int i = MHE_NN; i < MHE_NZ; ++i) mhe_point_set(origin, i, s->window.arrival[i]);
 }
 
 void mhe_integrate_nodes(mhe_estimator *e) {

@@ -17,7 +17,7 @@ static void mhe_carry_back(mhe_estimator *e, int j, mhe_real *vector) {
     mhe_real *end = mhe_stage_at(e, j + 1)->origin;
     mhe_copy(end, start);
     for (int done = MHE_SUBSTEPS - 1; done >= 0; --done) {
-        mhe_real z[MHE_NZ], states[MHE_N_STATES], later[MHE_NZ];
+        mhe_real z[MHE_NZ], states[MHE_NX], later[MHE_NZ];
         mhe_drive drive;
         mhe_copy(z, start);
         if (done) mhe_integrate(z, from, to, 0, done * step, done);

@@ -23,7 +23,7 @@ void mhe_path_miss(const mhe_estimator *e, int j, const mhe_real *point, const m
     for (int i = 0; i < MHE_NZ; ++i) {
         const mhe_real rest = miss[i] - linear_change[i];
         const int is_rounding = mhe_abs(rest) <= 4 * MHE_EPSILON * mhe_abs(end[i]);
-        const int is_constant = i >= MHE_N_STATES && i < MHE_NE;
+        const int is_constant = i >= MHE_NX && i < MHE_NE;
         miss[i] = is_rounding || is_constant ? 0 : rest;
     }
     for (int i = MHE_NE; i < MHE_NZ; ++i) { /* filter states have no std, so theirs is a share of their change */

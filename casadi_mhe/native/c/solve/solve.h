@@ -21,7 +21,7 @@ static inline mhe_real mhe_measure_node(mhe_estimator *e, int j, const mhe_real 
 /* sum += noise costate, for the noise of node j. Returns costate' noise costate. */
 MHE_INLINE mhe_real mhe_node_disturbance(const mhe_state *s, int j, const mhe_real *costate, mhe_real *sum) {
     const mhe_node *node = mhe_node_at(s, j);
-    int is_diagonal = j > 0; /* as the process noise is, if it has had no time to mix */
+    int is_diagonal = j > 0 && !MHE_NOISE_COLUMNS; /* as the process noise is, if it has had no time to mix */
     if (MHE_IS_DISTURBED && is_diagonal)
         is_diagonal = !MHE_N_EQUALITIES && node->samples == 1 && mhe_sample_at(s, node->slot)->pieces == 1;
     if (!is_diagonal) return mhe_ud_multiply(&node->noise, costate, sum);
@@ -114,7 +114,7 @@ MHE_PRIVATE void mhe_reuse_predicted_covariance(mhe_estimator *e);
 /* ---- refine.c ---- */
 
 #define MHE_REFINES \
-    (MHE_JACOBIAN_NONZEROS > 0 && MHE_HAS_PRIOR && MHE_NZ == MHE_N_ESTIMATES && !MHE_HAS_HUBER && !MHE_N_WEIGHTS && \
+    (MHE_JACOBIAN_NONZEROS > 0 && MHE_HAS_PRIOR && MHE_NZ == MHE_NN && !MHE_HAS_HUBER && !MHE_N_WEIGHTS && \
      !MHE_N_CONSTRAINTS)
 
 static inline int mhe_is_refining(const mhe_estimator *e) { return MHE_REFINES && e->work.is_refining; }

@@ -13,7 +13,8 @@ void mhe_first_belief(const mhe_state *s, const mhe_real *values, mhe_belief *be
     memset(belief->mean, 0, sizeof belief->mean);
     for (int i = 0; i < MHE_NE; ++i) belief->mean[i] = isnan(guess[i]) ? s->settings.guess[i] : guess[i];
     mhe_clip(values, belief->mean);
-    mhe_ud_diagonal(&belief->covariance, s->settings.prior_variance, 1);
+    mhe_ud_diagonal(&belief->covariance, s->settings.prior_variance, MHE_CORRELATED_PRIOR ? 0 : 1);
+    if (MHE_CORRELATED_PRIOR) mhe_ud_add_columns(&belief->covariance, s->settings.prior_root, MHE_NE);
 }
 
 void mhe_count_sample(mhe_state *s) {

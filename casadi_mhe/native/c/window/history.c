@@ -68,8 +68,7 @@ int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real *y, con
     return mhe_advance_filters(s, sample);
 }
 
-int mhe_amend_sample(mhe_state *s, int age, const mhe_real *y) {
-    mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, age));
+void mhe_amend_sample(mhe_sample *sample, const mhe_real *y) {
     for (int i = 0; i < MHE_N_OUTPUTS; ++i) {
         if (isnan(y[i])) continue;
         if (!isnan(sample->y[i])) mhe_signal_clear_lines(sample); /* they may be for the reading that it replaces */
@@ -78,7 +77,10 @@ int mhe_amend_sample(mhe_state *s, int age, const mhe_real *y) {
             sample->predicted[i] = y[i] - mhe_wrapped(i, y[i] - sample->predicted[i]);
     }
     mhe_signal_take_readings(sample);
+}
 
+int mhe_refilter(mhe_state *s, int age) {
+    const mhe_sample *sample = mhe_sample_at(s, mhe_slot_of_age(s, age));
     int are_finite = 1;
     memcpy(s->history.filter_state, sample->filter_state, sizeof sample->filter_state);
     for (int later = age; later >= 0; --later)

@@ -39,6 +39,13 @@ void mhe_model_instruments(const mhe_real *before, const mhe_real *signal, const
 void mhe_model_lines(const mhe_real *z, const mhe_real *u, const mhe_real *d, const mhe_real *signal,
                      const mhe_real *values, const mhe_real *y, mhe_real *lines, mhe_real *least_variance);
 
+/* See core/dynamics/process_noise.py and readings.py. */
+void mhe_model_noise(const mhe_real *z, const mhe_real *drive, const mhe_real *values, const mhe_real *length,
+                     const mhe_real *std, mhe_real *columns);
+void mhe_model_readings(const mhe_real *raw_y, const mhe_real *raw_std, const mhe_real *predicted,
+                        const mhe_real *variance, const mhe_real *open_sides, const mhe_real *values, mhe_real *y,
+                        mhe_real *std, mhe_real *spread, mhe_real *gated);
+
 /* The filters on the readings. */
 void mhe_model_filter(const mhe_real *filter, const mhe_real *y, const mhe_real *present, const mhe_real *interval,
                       mhe_real *next_filter, mhe_real *filtered);

@@ -6,6 +6,16 @@ static void mhe_set_filter_states(const mhe_sample *sample, mhe_real *z) {
     for (int i = 0; i < MHE_N_FILTER_STATES; ++i) mhe_point_set(z, MHE_NE + i, sample->filter_state[i]);
 }
 
+/* Take a node's readings from the history, with their weights. */
+static inline void mhe_read(const mhe_state *s, mhe_node *node) {
+    const mhe_sample *sample = mhe_sample_at(s, node->slot);
+    mhe_sample_targets(sample, node->target);
+    for (int c = 0; c < MHE_N_CHANNELS; ++c) {
+        const mhe_real sensor_std = sample->values[MHE_AT_STD + mhe_shape.channel_output[c]];
+        node->weight[c] = 1 / (s->settings.channel_gain[c] * sensor_std + s->settings.channel_own_std[c]);
+    }
+}
+
 static mhe_node *mhe_new_node(mhe_state *s, int slot, int samples, const mhe_real *mean) {
     const mhe_sample *sample = mhe_sample_at(s, slot);
     mhe_node *node = mhe_node_at(s, s->window.count);
@@ -20,11 +30,7 @@ static mhe_node *mhe_new_node(mhe_state *s, int slot, int samples, const mhe_rea
     mhe_point_copy(node->dynamics_at, node->z);
     mhe_point_copy(node->outputs_at, node->z);
     memset(node->costate, 0, sizeof node->costate);
-    mhe_sample_targets(sample, node->target);
-    for (int c = 0; c < MHE_N_CHANNELS; ++c) {
-        const mhe_real sensor_std = sample->values[MHE_AT_STD + mhe_shape.channel_output[c]];
-        node->weight[c] = 1 / (s->settings.channel_gain[c] * sensor_std + s->settings.channel_own_std[c]);
-    }
+    mhe_read(s, node);
     return node;
 }
 
@@ -72,7 +78,7 @@ void mhe_remove_first_node(mhe_state *s) {
 
 void mhe_reread_nodes(mhe_state *s) {
     for (int j = 0; j < s->window.count; ++j) {
-        mhe_sample_targets(mhe_node_sample(s, j), mhe_node_at(s, j)->target);
+        mhe_read(s, mhe_node_at(s, j));
         if (MHE_N_FILTER_STATES && j > 0) mhe_set_node_noise(s, j);
     }
 }

@@ -19,7 +19,7 @@ void mhe_integrate(mhe_real *z, const mhe_sample *from, const mhe_sample *to, mh
                    int steps) {
     const mhe_real step = duration / (mhe_real)steps;
     for (int done = 0; done < steps; ++done) {
-        mhe_real states[MHE_N_STATES];
+        mhe_real states[MHE_NX];
         mhe_drive drive;
         mhe_model_step(z, mhe_drive_at(&drive, from, to, elapsed + (mhe_real)done * step), to->values, &step, states);
         mhe_point_flow(z, states);
@@ -28,7 +28,7 @@ void mhe_integrate(mhe_real *z, const mhe_sample *from, const mhe_sample *to, mh
 
 /* At the end of an interval, the input noise of a vector moves on, and that of the next inputs is new. */
 static void mhe_renew(mhe_real *vector) {
-    for (int i = MHE_N_ESTIMATES; i < MHE_NE; ++i)
+    for (int i = MHE_NN; i < MHE_NE; ++i)
         vector[i] = i + MHE_N_NOISY_INPUTS < MHE_NE ? vector[i + MHE_N_NOISY_INPUTS] : 0;
 }
 
@@ -82,14 +82,14 @@ static inline void mhe_substep(mhe_real *z, const mhe_sample *from, const mhe_sa
                                mhe_real step, mhe_matrix *jacobian) {
     mhe_drive room;
     const mhe_real *drive = mhe_drive_at(&room, from, to, elapsed);
-    mhe_real states[MHE_N_STATES];
-    if (MHE_N_STATES == MHE_NZ) {
+    mhe_real states[MHE_NX];
+    if (MHE_NX == MHE_NZ) {
         mhe_model_flow(z, drive, to->values, &step, states, (mhe_real *)jacobian->column);
     } else { /* the kernel has only the states' rows */
-        mhe_real block[MHE_NE * MHE_N_STATES];
+        mhe_real block[MHE_NE * MHE_NX];
         mhe_model_flow(z, drive, to->values, &step, states, block);
         mhe_identity(jacobian);
-        for (int k = 0; k < MHE_NE; ++k) memcpy(jacobian->column[k], &block[k * MHE_N_STATES], sizeof states);
+        for (int k = 0; k < MHE_NE; ++k) memcpy(jacobian->column[k], &block[k * MHE_NX], sizeof states);
     }
     mhe_point_flow(z, states);
 }
@@ -137,6 +137,22 @@ static void mhe_piece_noise(const mhe_state *s, const mhe_sample *to, int renews
         for (int i = MHE_NE - MHE_N_NOISY_INPUTS; i < MHE_NE; ++i) noise->d[i] = 1;
 }
 
+/* The same for a piece that starts at z, with what biases, disturbances, densities and correlations add. */
+static void mhe_shaped_noise(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, int piece,
+                             const mhe_real *z, mhe_ud *noise) {
+    mhe_piece_noise(s, to, piece + 1 == to->pieces, noise);
+#if MHE_NOISE_COLUMNS
+    const mhe_real length = to->interval / (mhe_real)to->pieces;
+    mhe_real std[MHE_NE], columns[MHE_NOISE_COLUMNS * MHE_NE];
+    for (int i = 0; i < MHE_NE; ++i) std[i] = mhe_sqrt(noise->d[i]);
+    memset(noise->d, 0, MHE_NN * sizeof *noise->d); /* the columns have those */
+    mhe_drive drive;
+    mhe_model_noise(z, mhe_drive_at(&drive, from, to, mhe_piece_start(to, piece)), to->values, &length, std, columns);
+    mhe_ud_add_columns(noise, columns, MHE_NOISE_COLUMNS);
+#endif
+    (void)from, (void)z;
+}
+
 /* For monitor/integration_error.c, which needs the piece's Jacobian. `fine` comes in as the point before the piece. */
 static void mhe_add_piece_error(const mhe_sample *from, const mhe_sample *to, int piece, mhe_real *fine,
                                 const mhe_real *end, const mhe_matrix *jacobian, mhe_integration_error *error) {
@@ -161,8 +177,10 @@ static inline void mhe_carry_over_piece(const mhe_state *s, const mhe_sample *fr
     mhe_matrix scratch;
     mhe_matrix *jacobian = starts_transition ? carried.transition : &scratch;
     mhe_real start[MHE_NP];
-    if (carried.error) mhe_point_copy(start, z);
+    if (carried.error || MHE_NOISE_COLUMNS) mhe_point_copy(start, z);
     mhe_cross_piece(from, to, piece, carried.takes_filters && piece == 0, z, jacobian);
+    mhe_ud noise;
+    if (carried.covariance) mhe_shaped_noise(s, from, to, piece, MHE_NOISE_COLUMNS ? start : z, &noise);
     if (carried.error) mhe_add_piece_error(from, to, piece, start, z, jacobian, carried.error);
     if (renews) {
         mhe_renew_point(z);
@@ -170,11 +188,7 @@ static inline void mhe_carry_over_piece(const mhe_state *s, const mhe_sample *fr
         if (carried.error) mhe_renew(carried.error->bias);
     }
     if (carried.transition && !starts_transition) mhe_chain(carried.transition, jacobian);
-    if (carried.covariance) {
-        mhe_ud noise;
-        mhe_piece_noise(s, to, renews, &noise);
-        mhe_ud_time_update(carried.covariance, carried.covariance, jacobian, &noise);
-    }
+    if (carried.covariance) mhe_ud_time_update(carried.covariance, carried.covariance, jacobian, &noise);
 }
 
 static void mhe_cross_pieces(const mhe_state *s, const mhe_sample *from, const mhe_sample *to, int first, int count,
@@ -218,10 +232,9 @@ void mhe_linearise_path(const mhe_state *s, int j, const mhe_real *z, mhe_real *
 void mhe_set_node_noise(mhe_state *s, int j) {
     mhe_node *node = mhe_node_at(s, j);
     const mhe_sample *sample = mhe_sample_at(s, node->slot);
-    const int has_noise = MHE_HAS_PROCESS_NOISE || MHE_N_NOISE;
     const int is_one_piece = node->samples == 1 && sample->pieces == 1;
-    if (!has_noise || is_one_piece) {
-        mhe_piece_noise(s, sample, 1, &node->noise);
+    if (!MHE_HAS_NOISE || is_one_piece) {
+        mhe_shaped_noise(s, mhe_node_sample(s, j - 1), sample, 0, mhe_node_at(s, j - 1)->z, &node->noise);
     } else { /* the model mixes it, along the present estimate */
         mhe_real z[MHE_NP];
         mhe_point_copy(z, mhe_node_at(s, j - 1)->z);

@@ -24,7 +24,7 @@ static mhe_real mhe_sigma_length(const mhe_real *values, const mhe_real *mean, c
 static void mhe_keep_of_states(const mhe_sample *target, const mhe_real *centre, mhe_real *difference) {
     for (int i = 0; i < MHE_NZ; ++i) {
         const int counts = isfinite(difference[i]) && mhe_abs(difference[i]) > 8 * MHE_EPSILON * mhe_abs(centre[i]);
-        if (!counts || i >= MHE_N_STATES) difference[i] = 0;
+        if (!counts || i >= MHE_NX) difference[i] = 0;
     }
     mhe_along_equalities(target, centre, difference);
     (void)target;
@@ -69,8 +69,10 @@ void mhe_find_curvature(const mhe_state *s, mhe_interval interval, const mhe_rea
         mhe_keep_of_states(target, centre, odd);
         const mhe_real std = mhe_sqrt(covariance->d[k]);
         mhe_scale(change, 1 / (mhe_sqrt(MHE_H_SQUARED) * std), odd);
-        for (int i = 0; i < MHE_N_STATES; ++i)
-            found->largest[i] = mhe_max(found->largest[i], mhe_max(mhe_abs(bend[i]), std * mhe_abs(change[i])));
+        for (int i = 0; i < MHE_NX; ++i) {
+            found->secant_miss[i] = mhe_max(found->secant_miss[i], std * mhe_abs(change[i]));
+            found->largest[i] = mhe_max(found->largest[i], mhe_max(mhe_abs(bend[i]), found->secant_miss[i]));
+        }
         /* U is triangular, so the earlier columns of the change are known. */
         for (int j = 0; j < k; ++j) mhe_add(change, -covariance->u.column[k][j], found->jacobian_change.column[j]);
     }

@@ -2,8 +2,6 @@
  * For most models none of this does anything. */
 #include "window.h"
 
-#define MHE_NO_READING (2 * MHE_OVERLOAD)
-
 const mhe_real *mhe_drive_at(mhe_drive *drive, const mhe_sample *from, const mhe_sample *to, mhe_real elapsed) {
 #if MHE_SPANS
     for (int i = 0; i < MHE_N_SIGNALS; ++i) {
@@ -37,7 +35,11 @@ void mhe_signal_fill(mhe_sample *sample, const mhe_sample *before) {
     mhe_signal_take_readings(sample);
     for (int i = 0; i < MHE_N_ALGEBRAICS; ++i)
         signal[MHE_AT_START + i] = before ? before->signal[MHE_AT_START + i] : sample->values[MHE_AT_GUESS + i];
-    for (int i = MHE_AT_INSTRUMENTS; i < MHE_N_SIGNALS; ++i) signal[i] = 0;
+    for (int i = 0; i < MHE_N_INTERPRETED; ++i) {
+        signal[MHE_AT_RAW_Y + i] = isnan(sample->y[i]) ? MHE_NO_READING : sample->y[i];
+        signal[MHE_AT_RAW_STD + i] = sample->values[MHE_AT_STD + i];
+    }
+    for (int i = MHE_AT_SPREAD; i < MHE_N_SIGNALS; ++i) signal[i] = 0;
 }
 
 void mhe_signal_set_instruments(const mhe_state *s, mhe_sample *sample, const mhe_sample *before) {

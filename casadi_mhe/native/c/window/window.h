@@ -4,8 +4,9 @@
 
 #include "model.h"
 
-/* Whether anything but the model moves the estimate from one node to the next. */
-#define MHE_IS_DISTURBED (MHE_HAS_PROCESS_NOISE || MHE_N_NOISE > 0 || MHE_N_EQUALITIES > 0)
+/* Whether noise, and whether anything but the model, moves the estimate from one node to the next. */
+#define MHE_HAS_NOISE (MHE_HAS_PROCESS_NOISE || MHE_NOISE_COLUMNS > 0 || MHE_N_NOISE > 0)
+#define MHE_IS_DISTURBED (MHE_HAS_NOISE || MHE_N_EQUALITIES > 0)
 #define MHE_NOISE_IS_STATED (MHE_COVARIANCE_KIND != 0)
 
 /* ---- The three rings. These are macros, so that they keep the `const` of their argument. ---- */
@@ -83,6 +84,8 @@ static inline void mhe_clip(const mhe_real *values, mhe_real *z) {
 
 /* ---- signal.c ---- */
 
+#define MHE_NO_READING (2 * MHE_OVERLOAD)
+
 /* The signals on both sides of an interval, the time since the first, and the time between them. */
 typedef struct {
     mhe_real entry[MHE_SPANS ? 2 * MHE_N_SIGNALS + 2 : 1];
@@ -102,12 +105,36 @@ MHE_PRIVATE void mhe_signal_clear_lines(mhe_sample *sample);
 /* Only the readings that wrap. */
 MHE_PRIVATE void mhe_signal_take_readings(mhe_sample *sample);
 
+/* ---- readings.c. Where no sensor needs it, this does nothing. ---- */
+
+#if MHE_N_INTERPRETED
+/* Given the sample's prediction. With `late`, only the outputs for which that is not NaN change. */
+MHE_PRIVATE void mhe_interpret(mhe_sample *sample, const mhe_real *open_sides, const mhe_real *late);
+/* An output's entry in one of the parts of the signal from MHE_AT_RAW_Y to MHE_AT_GATED. */
+#define mhe_interpreted(sample, part, output) ((sample)->signal[(part) + (output)])
+#else
+#define mhe_interpret(sample, open_sides, late) ((void)(open_sides))
+#define mhe_interpreted(sample, part, output) ((void)(sample), (void)(output), MHE_REAL(0))
+#endif
+
+/* The status that says so if a gate has left out a reading: any, or one for which `late` is not NaN. */
+static inline mhe_status mhe_status_with_gates(mhe_status status, const mhe_sample *sample, const mhe_real *late) {
+#if MHE_HAS_GATES
+    for (int i = 0; i < MHE_N_OUTPUTS && status < MHE_WAITING; ++i)
+        if (mhe_interpreted(sample, MHE_AT_GATED, i) != 0 && !(late && isnan(late[i]))) return MHE_GATED_READING;
+#endif
+    (void)sample, (void)late;
+    return status;
+}
+
 /* ---- history.c ---- */
 
 /* Add a sample, with NaN for an infinite reading. `std` may be NULL. Returns whether the filters stayed finite. */
 MHE_PRIVATE int mhe_record(mhe_state *s, double t, const mhe_real *u, const mhe_real *y, const mhe_real *std);
-/* Give a sample those readings of y that are not NaN. Returns whether the filters stayed finite. */
-MHE_PRIVATE int mhe_amend_sample(mhe_state *s, int age, const mhe_real *y);
+/* Give a sample those readings of y that are not NaN. */
+MHE_PRIVATE void mhe_amend_sample(mhe_sample *sample, const mhe_real *y);
+/* After the readings of that sample have changed. Returns whether the filters stayed finite. */
+MHE_PRIVATE int mhe_refilter(mhe_state *s, int age);
 /* The sample's readings, and then its filtered readings. */
 MHE_PRIVATE void mhe_sample_targets(const mhe_sample *sample, mhe_real *target);
 
@@ -184,7 +211,8 @@ typedef struct {
     mhe_matrix bends;           /* the columns b_k */
     mhe_matrix jacobian_change; /* the secants' matrix, less the Jacobian */
     mhe_real bias[MHE_NZ];
-    mhe_real largest[MHE_NZ]; /* for each variable, the most by which the Jacobian misses along one column */
+    mhe_real secant_miss[MHE_NZ]; /* for each variable, the most by which the secant differs along one column */
+    mhe_real largest[MHE_NZ];     /* the same of the secant or the bend */
 } mhe_curvature;
 
 MHE_PRIVATE void mhe_integrate_over(const mhe_state *s, mhe_interval interval, mhe_real *z);

@@ -1,0 +1,144 @@
+"""Gives a Gauss-Markov bias to each sensor whose errors call for one.
+
+A filter that takes a slow error for white noise averages it away, and its error bars end far too narrow. So each sensor
+whose innovations are correlated gets a bias on trial, and everything is fitted again. A bias is kept by Schwarz's
+(1978) criterion: for its two unknowns, the log-likelihood of n readings must rise by log n, and we ask for a little
+more.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...core import tuning
+from ...core.dynamics import augmented
+from ...definition import vectors
+from ...definition.sensor import GaussMarkov, Sensor
+from ...definition.settings import Settings
+from ...diagnosis.finding import Finding, listed
+from ...reporting import innovations
+from .maximum import Maximum
+
+# The starts that are tried, since a bias and process noise can stand in for each other.
+_SIZES = (0.7, 3.0, 10.0)  # of the bias, over the RMS of the sensor's prediction errors
+_LESS_PROCESS_NOISE = (1.0, 0.1)
+_TAU_FACTOR = 6.0
+
+
+def with_biases(plain: Maximum) -> Maximum:
+    """The fit with the biases that are worth keeping, or else the plain one."""
+    sizes = dict(_correlated_sensors(plain))
+    price = math.log(plain.search.likelihood.n_readings) + tuning.FIT_CLEARLY_BETTER
+    before = plain
+    while sizes:
+        trial = _with_biases_on(plain, sizes)
+        _start(trial, before, sizes)
+        trial.find_by_prediction(is_near=True)
+        if not _untilted_cost(trial) < _untilted_cost(plain) - price:
+            break
+        losses = {name: _loss_without(trial, name) for name in sizes}
+        if len(sizes) == 1 or min(losses.values()) > price:
+            return trial
+        least = min(losses, key=losses.__getitem__)
+        sizes = {name: size for name, size in sizes.items() if losses[name] > price} or {
+            name: size for name, size in sizes.items() if name != least
+        }
+        before = trial
+    return plain
+
+
+def _correlated_sensors(plain: Maximum) -> Iterator[tuple[str, float]]:
+    """Each with the RMS of its prediction errors."""
+    plan = plain.unknowns.plan
+    if not plan.prior.is_given:
+        return
+    for name, pairs in plain.errors().items():
+        sensor = plan.settings.sensors.get(name, Sensor())
+        if sensor.bias or augmented.is_taken(plan.model, augmented.bias_name(name)):
+            continue
+        scaled = [errors / std for errors, std in pairs]
+        if innovations.has_memory(scaled) or not innovations.verdict(scaled, False).is_white:
+            usual_std = np.nanmedian(np.concatenate([std for _, std in pairs]))
+            yield name, float(usual_std)
+
+
+def _with_biases_on(plain: Maximum, sizes: Mapping[str, float]) -> Maximum:
+    """The entries of a vector share their time constant."""
+    problem = plain.problem
+    settings = plain.unknowns.full.settings
+    sensors = dict(settings.sensors)
+    for name, size in sizes.items():
+        sensors[name] = replace(sensors.get(name, Sensor()), bias=GaussMarkov(size, tau=settings.dt))
+    ties = [f"{augmented.bias_key(vectors.stem(name))}.tau" for name in sizes]
+    request = replace(plain.request, tie=(*plain.request.tie, *ties), added=tuple(sizes))
+    return Maximum(replace(problem, settings=replace(problem.settings, sensors=sensors)), plain.logs, request)
+
+
+def _start(trial: Maximum, before: Maximum, sizes: Mapping[str, float]) -> None:
+    """From the fit before. If that had no biases, theirs is the most likely of a few starts."""
+    unknowns = trial.unknowns
+    start = unknowns.start.copy()
+    start[unknowns.parts["parameters"]] = before.point[before.unknowns.parts["parameters"]]
+    found = {level.key: value for level, value in before.unknowns.levels_at(before.point).items()}
+    is_new_std = np.zeros(len(start))
+    is_new_tau = np.zeros(len(start))
+    for index, (level, *_) in enumerate(unknowns.noises.values(), unknowns.parts["noises"].start):
+        if level.key in found:
+            start[index] = math.log(found[level.key])
+        else:
+            (is_new_tau if level.is_time else is_new_std)[index] = 1
+    trial.take_over(before, np.clip(start, unknowns.lower, unknowns.upper))
+    if not is_new_tau.any():
+        return
+
+    is_process = np.isin(np.arange(len(start)), unknowns.of_kind("process_std", "process_density", "input_std"))
+    longest = (unknowns.upper - start)[is_new_tau > 0].max()
+    taus = np.arange(math.log(2), max(longest - 1, 1), math.log(_TAU_FACTOR))
+    points = [
+        start + tau * is_new_tau + math.log(size) * is_new_std + np.where(is_process, math.log(share), 0)
+        for tau, size, share in itertools.product(taus, _SIZES, _LESS_PROCESS_NOISE if is_process.any() else [1])
+    ]
+    trial.search.point = min(
+        (np.clip(point, unknowns.lower, unknowns.upper) for point in points), key=trial.search.likelihood
+    )
+
+
+def _untilted_cost(maximum: Maximum) -> float:
+    return maximum.search.cost - maximum.search.likelihood.tilt.value_at(maximum.point)
+
+
+def _loss_without(trial: Maximum, name: str) -> float:
+    """Of likelihood, if that sensor's bias is dropped or, whichever is better, becomes white noise."""
+    unknowns = trial.unknowns
+    groups = enumerate(unknowns.noises.values(), unknowns.parts["noises"].start)
+    places = {level.key: index for index, group in groups for level in group}
+    bias = places[f"{augmented.bias_key(name)}.std"]
+    dropped = trial.point
+    dropped[bias] -= tuning.NOISE_RANGE
+    whitened = dropped.copy()
+    if (white := places.get(f"measurement_std.{name}")) is not None:
+        whitened[white] = np.logaddexp(2 * dropped[white], 2 * trial.point[bias]) / 2
+    return min(map(trial.search.likelihood, (dropped, whitened))) - trial.search.cost
+
+
+def finding(names: Sequence[str], settings: Settings) -> Finding:
+    """With a line for the user's own settings, which has all of their sensors."""
+
+    def rounded(sensor: Sensor) -> Sensor:
+        if sensor.bias is None:
+            return sensor
+        std, tau = (value and float(f"{value:.3g}") for value in (sensor.bias.std, sensor.bias.tau))
+        return replace(sensor, bias=GaussMarkov(std or sensor.bias.std, tau))
+
+    line = ", ".join(f"{name!r}: {rounded(sensor)}" for name, sensor in settings.sensors.items())
+    return Finding(
+        "bias",
+        tuple(names),
+        f"The errors of {listed(tuple(names))} are correlated in time, so the fit added a bias. Dynamics that the model "
+        f"lacks would look the same. In your settings, that is:\n    sensors={{{line}}},",
+    )
