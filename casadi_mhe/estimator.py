@@ -29,6 +29,10 @@ from .support.interrupts import HeldInterrupt, HeldSignals
 _CHUNK_SECONDS = 0.05  # how often `run` reports progress and looks for Ctrl-C
 _BUILT = ("_plan", "_layout", "_engine", "_clock", "_setup_time")  # what a copy builds anew
 _DOUBT = int(Column.DOUBT)
+_NO_MEMORY = (
+    "With no prior_std nothing is remembered from window to window, so each bias counts as white noise, and the error "
+    "bars may be too narrow. Give prior_std."
+)
 _COARSE_STEP = int(Doubt.COARSE_STEP)
 
 
@@ -45,6 +49,8 @@ class Estimator:
         switches = self._plan.functions.switches
         if switches and switches.has_hidden_jumps:
             warnings.warn(HIDDEN_JUMPS, Remark, stacklevel=2)
+        if self._plan.has_biases and not self._plan.prior.is_given:
+            warnings.warn(_NO_MEMORY, Remark, stacklevel=2)
         self._setup_time = time.perf_counter() - start
 
     @property

@@ -6,8 +6,10 @@ import numpy as np
 
 from casadi_mhe import (
     AdaptiveSampling,
+    Covariance,
     DirtyDerivative,
     Estimator,
+    GaussMarkov,
     Huber,
     InputError,
     Model,
@@ -15,6 +17,7 @@ from casadi_mhe import (
     Problem,
     Radau,
     Scenario,
+    Sensor,
     Settings,
     simulate,
 )
@@ -22,6 +25,7 @@ from casadi_mhe import (
 DT = 0.1
 SAMPLES = 70
 FIRST_AWKWARD_SEED = 100
+FIRST_SEED_WITH_SENSORS = 200
 
 
 @dataclass(frozen=True)
@@ -54,15 +58,36 @@ def outcome(estimator, call):
 def draw_case(seed):
     rng = np.random.default_rng(seed)
     model = draw_model(rng)
-    if seed >= FIRST_AWKWARD_SEED:
+    if FIRST_AWKWARD_SEED <= seed < FIRST_SEED_WITH_SENSORS:
         model = made_awkward(rng, model)
     settings = draw_settings(rng, model)
     if seed >= FIRST_AWKWARD_SEED:  # most of what it is to try needs a prior
         settings = replace(settings, prior_std=0.4)
+    if seed >= FIRST_SEED_WITH_SENSORS:
+        settings = with_real_sensors(rng, model, settings)
     calls = draw_calls(rng, model, settings)
     if seed >= FIRST_AWKWARD_SEED:  # a gap in the time stamps
         calls = [call for call in calls if not 5.55 < call.arguments.get("t", 0) < 6.55]
     return Case(model, settings, calls)
+
+
+def with_real_sensors(rng, model, settings):
+    """Each option is on half of the time."""
+
+    def some(**options):
+        return {name: option for name, option in options.items() if rng.random() < 0.5}
+
+    def correlated(std, size):
+        return Covariance(std**2 * (0.4 + 0.6 * np.eye(size)))
+
+    sensor = Sensor(**some(bias=GaussMarkov(0.05, 1.0), relative_std=0.1, range=(-0.3, 0.4), resolution=0.1, gate=4.0))
+    changes = some(
+        disturbances={"x0": GaussMarkov(0.01 if model.discrete else 0.1, 0.5)},
+        process_density=None if model.discrete else {"x0": 0.05},
+        process_std=correlated(0.02, len(model.states)),
+        prior_std=correlated(0.4, len(model.states) + len(settings.estimate)),
+    )
+    return replace(settings, sensors={"y": sensor, **some(u=Sensor(bias=GaussMarkov(0.1)))}, **changes)
 
 
 def made_awkward(rng, model):

@@ -95,8 +95,8 @@ class Settings:
                     raise InputError(f"{name} is weighed against the sensor noise: give measurement_std too")
             if self.sampling and None in (self.sampling.min_richness, self.sampling.min_residual):
                 raise InputError("sampling needs both min_richness and min_residual, or else measurement_std")
-        if self.prior_std is None and (self.disturbances or any(item.bias for item in _leaves(self.sensors))):
-            raise InputError("a bias or a disturbance is remembered by the arrival cost: give prior_std too")
+        if self.prior_std is None and self.disturbances:
+            raise InputError("a disturbance is remembered by the arrival cost: give prior_std too")
         if self.recovery and self.prior_std is None:
             raise InputError("recovery draws its starts from the prior: give prior_std too")
         if self.sampling and self.sampling.max_gap is not None and self.sampling.max_gap < self.stride:
@@ -136,12 +136,6 @@ def _each_of(what: str, value: Any, kind: type, example: str) -> Mapping[str, An
         return item
 
     return validation.by_name(what, {} if value is None else value, vectors.each(checked))
-
-
-def _leaves(value: Any) -> list[Any]:
-    if not isinstance(value, (Mapping, tuple)):
-        return [value]
-    return [leaf for item in (value.values() if isinstance(value, Mapping) else value) for leaf in _leaves(item)]
 
 
 def bound(what: str, value: Any) -> tuple[Any, Any]:

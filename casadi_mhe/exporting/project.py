@@ -61,9 +61,10 @@ def export(
     plan = Plan(problem.model, settings, validation.names("adjustable", adjustable))
     if plan.slots.parameters and solver != GaussNewton.name:
         raise InputError(f"adjustable parameters cannot be exported with {solver}: leave out the solver")
-    if (settings.sensors or settings.disturbances) and solver != GaussNewton.name:
+    if plan.signals.interprets and solver != GaussNewton.name:
         raise InputError(
-            f"sensors and disturbances need the whole estimator, and {solver} exports one window: leave out the solver"
+            f"a sensor's range, resolution, relative_std and gate need predictions, but {solver} exports only one "
+            "window: leave out the solver"
         )
 
     if solver == GaussNewton.name:

@@ -22,7 +22,8 @@ from ..nlp.window.pieces import Piece, Pieces, with_jacobian
 def window_function(plan: Plan) -> ca.Function:
     """(u, y, prior mean, prior root, filter states, start, t) -> estimates, cost, gap, optimality.
 
-    Samples and nodes are columns. NaN is a missing reading, and in the prior mean or start asks for a default.
+    Samples and nodes are columns. NaN is a missing reading, and in the prior mean or start asks for a default. Each
+    bias and disturbance starts the window at zero, give or take its std.
     """
     settings = plan.settings
     size = plan.sizes.estimates
@@ -56,7 +57,7 @@ def window_function(plan: Plan) -> ca.Function:
         found = solver(x0=0, p=p, lbx=lower, ubx=upper, lbg=0, ubg=transcription.g_limits)
         start = unscale(found["x"], p)[0]
     gap, gradient = transcription.optimality()(found["x"], p, found["lam_g"], found["lam_x"], 0, transcription.g_limits)
-    estimates = start[transcription.z_index[:, : plan.sizes.named].ravel().tolist()]
+    estimates = start[transcription.z_index[:, plan.slots.reported].ravel().tolist()]
     optimality = gradient / ca.fmax(1, ca.norm_inf(found["lam_g"]))
     return ca.Function("mhe_window_nlp", inputs, [estimates, found["f"] * unit**2, gap, optimality])
 
@@ -74,11 +75,18 @@ def _setup(plan: Plan, transcription: Transcription) -> ca.Function:
     dt = plan.settings.dt
     u = ca.SX.sym("u", plan.sizes.inputs, plan.schedule.span + 1)
     y = ca.SX.sym("y", plan.sizes.outputs, plan.schedule.span + 1)
-    mean = ca.SX.sym("mean", named)
-    root = ca.SX.sym("root", named, named)
+    reported = plan.slots.reported
+    given_mean = ca.SX.sym("mean", len(reported))
+    given_root = ca.SX.sym("root", len(reported), len(reported))
     t = ca.SX.sym("t")
     filters = ca.SX.sym("filters", plan.sizes.filter_states)
-    start = ca.SX.sym("start", named, settings.horizon)
+    given_start = ca.SX.sym("start", len(reported), settings.horizon)
+    mean = ca.SX.zeros(named)
+    mean[reported] = given_mean
+    root = ca.SX.eye(named)
+    root[reported, reported] = given_root
+    start = ca.SX.zeros(named, settings.horizon)
+    start[reported, :] = given_start
     present = ca.fabs(y) < OVERLOAD
     values = _given(y, ca.SX.zeros(y.shape))
     known = ca.SX(plan.known)
@@ -146,7 +154,8 @@ def _setup(plan: Plan, transcription: Transcription) -> ca.Function:
         ca.vertcat(*arrival, *readings, *pieces[:-1], *noise),
         ca.horzcat(*readings),
     ]
-    return ca.Function("setup", [u, y, mean, root, filters, start, t], list(map(ca.densify, outputs)), {"cse": True})
+    inputs = [u, y, given_mean, given_root, filters, given_start, t]
+    return ca.Function("setup", inputs, list(map(ca.densify, outputs)), {"cse": True})
 
 
 def _whitening(plan: Plan, present: ca.SX, position: int) -> ca.SX:

@@ -75,6 +75,7 @@ def _signals(
             notes.append(f"{source.label} has no times, so its rows were taken to be dt = {dt:g} apart")
 
     signals = {}
+    sensors = vectors.expanded("sensors", problem.settings.sensors, problem.model.output_names)
     for name, column in columns.items():
         try:
             if id(clocks[name]) not in timelines:
@@ -82,7 +83,7 @@ def _signals(
             t, order, count = timelines[id(clocks[name])]
             if count != len(column.rows):
                 raise InputError(f"{source.label}: {column.name!r} has {len(column.rows)} values, but {count} times")
-            values = numbers.parse(column, options, source)
+            values = numbers.parse(column, options, source, sensors[name].range if name in sensors else None)
         except InputError as error:
             if name in needed:
                 raise

@@ -90,11 +90,10 @@ def about_sensors(history: History, log: Log, settings: Settings) -> Iterator[st
             errors = errors[np.isfinite(errors) & history.solved[later]]
             size = float(np.sqrt(np.mean(errors**2))) if len(errors) >= _ENOUGH_READINGS else 1.0
         if size < 1 / _FAR_TOO_LARGE:
-            kind = "far too large"
+            remark = ""
             if not innovations.verdict([errors], expects_outliers=False).is_white:
-                kind = "far too large, or of the wrong kind"
+                remark = " They are also correlated, so the states' error bars may be too narrow all the same."
             yield (
-                f"The stated noise is {kind}: the prediction errors of {name} are {size:.2g} times their expected "
-                "size, so faults go unnoticed. The states' error bars may be off either way. `casadi-mhe fit` finds "
-                "the noise."
+                f"The stated noise is far too large: the prediction errors of {name} are {size:.2g} times their "
+                f"expected size, so faults go unnoticed.{remark} `casadi-mhe fit` finds the noise."
             )

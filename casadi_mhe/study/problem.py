@@ -116,7 +116,7 @@ class Problem:
 
 
 def before_seeing(problem: Problem, logs: Sequence[Log]) -> Problem:
-    """With the share of these logs taken out of its fitted priors. If its fit has seen none, it is the problem itself."""
+    """With these logs' share taken out of its fitted priors; or the problem itself, if its fit has seen none."""
     seen = problem._seen
     if seen is None or not (share := min(sum(map(seen.share_of, logs)), 1)):
         return problem

@@ -95,7 +95,7 @@ FAULTS = {
     ),
     Doubt.UNCONVERGED: Fault(
         "One iteration a sample, from a far guess",
-        lambda: Plant(real_time(built_in("batch_reactor", duration=2.0, measurement_std=0.01))),
+        lambda: Plant(real_time(built_in("runaway", duration=3.0))),
     ),
     Doubt.NONLINEAR: Fault(
         "A tank overflows within its error bars", lambda: Plant(built_in("cascaded_tanks", duration=400.0, horizon=15))

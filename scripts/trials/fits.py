@@ -82,7 +82,7 @@ def measure(case: Case, seeds: Iterable[int]) -> Figures:
         settings = replace(problem.settings, solver=GaussNewton(), **guesses)  # type: ignore[arg-type]
         result = fit(replace(problem, settings=settings), log, method=case.method)
         held += [abs(v - log.truth[k][0]) < 1.96 * result.parameter_std[k] for k, v in result.parameters.items()]
-        left_open = {name for finding in result.findings for name in finding.names}
+        left_open = {name for finding in result.findings if finding.kind != "raised" for name in finding.names}
         errors.append(
             [
                 np.nan if f"{kind}.{name}" in left_open else getattr(result.problem.settings, kind)[name] / level - 1

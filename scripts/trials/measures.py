@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casadi_mhe import Estimator, History, Log, Settings
+from casadi_mhe import Estimator, History, Log, Settings, Status
 from casadi_mhe.comparison.ekf import ExtendedKalmanFilter
 from casadi_mhe.definition.solvers import solver_named
 
@@ -48,10 +48,12 @@ def measure(plant: Plant, solver: str, seeds: Iterable[int]) -> Figures:
     kalman = ExtendedKalmanFilter(model, settings) if settings.prior_std else None
     for seed in list(seeds)[: plant.most_seeds]:
         log = plant.log(seed)
-        history, used = _run(Estimator(model, settings), settings, log)
+        history, used = _run(plant.estimator(solver, seed), settings, log)
         used = used | (plant.error_target is not None)
         truth = np.column_stack([log.truth[name] for name in history.names])
         ours.append(history.x - truth)
+        if plant.spikes:  # the filter has no gate, so it is told which they are
+            used = used & (history.status != Status.GATED_READING)
         baseline.append(
             kalman.run(np.where(used[:, None], log.y, np.nan), log.u, log.t).x - truth if kalman else truth * np.nan
         )

@@ -18,11 +18,12 @@ from casadi_mhe import (
     Problem,
     Radau,
     Scenario,
+    Sensor,
     Settings,
     load_problem,
 )
 
-from . import awkward, textbook
+from . import awkward, sensors, textbook
 from .plant import Plant
 
 
@@ -240,6 +241,14 @@ PLANTS: dict[str, Callable[[], Plant]] = {
     "thermometer at rest": lambda: Plant(awkward.thermometer(step=0.0), draws_parameters=True),
     "thermometer, steps": lambda: Plant(awkward.thermometer(step=1.0)),
     "heater, weak swing": lambda: Plant(awkward.heater(0.0, swing=0.2)),
+    "sensor, coarse": lambda: Plant(sensors.tank(Sensor(resolution=0.5))),
+    "sensor, coarse and slow": lambda: Plant(sensors.thermometer()),
+    "sensor, clipped": lambda: Plant(sensors.tank(Sensor(range=(0.6, 1.5)))),
+    "sensor, proportional": lambda: Plant(sensors.tank(Sensor(relative_std=0.1), measurement_std=0.002)),
+    "sensor, gated spikes": lambda: Plant(sensors.tank(Sensor(gate=4.5)), spikes=0.03),
+    "sensor, wandering": lambda: Plant(sensors.tank(sensors.WANDERING)),
+    "sensor, wandering, fitted": sensors.wandering_unknown,
+    "sensor's offset, and gusts": lambda: Plant(sensors.swing()),
     **{f"no prior, {name}": (lambda n=name: Plant(built_in("van_der_pol", n))) for name in PAPER},
     "long run, buckled beam": lambda: Plant(textbook.buckled_beam(LONG), most_seeds=20),
     "long run, friction": lambda: Plant(awkward.friction(LONG), most_seeds=4),

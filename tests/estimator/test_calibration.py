@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("compiler")
         "lag, driven",
         "reactor, real time",
         "no prior, filtered",
-        *map(long, ["sensor gain", "tanks from empty", "attitude"]),
+        *map(long, ["sensor gain", "tanks from empty", "attitude", "stiff reactor", "sensor, coarse and slow"]),
     ],
 )
 def test_the_targets_are_met(name):

@@ -18,15 +18,17 @@ from casadi_mhe import AdaptiveSampling, DirtyDerivative, Estimator, Fatrop, Gau
 pytestmark = pytest.mark.usefixtures("compiler")
 
 
-# By seed. Each estimates a parameter with no prior.
+# By seed. The first three estimate a parameter with no prior.
 DISAGREEMENTS = {
     50: "under Huber's loss, the native engine stalls with a covariance where IPOPT converges with none",
     93: "under the adaptive policy, one window gets different estimates and costs",
     96: "after a late reading, the native engine runs out of iterations where IPOPT converges",
+    212: "under Huber's loss, IPOPT's exact stage fails at one sample, and its reweighted one is 0.02 stds off",
 }
 DRAWN = [
     *(seed for seed in range(8, 68) if seed not in DISAGREEMENTS),
     *(seed for seed in range(100, 112) if seed not in DISAGREEMENTS),
+    *(seed for seed in range(201, 217) if seed not in DISAGREEMENTS),
     *(pytest.param(seed, marks=pytest.mark.xfail(reason=reason)) for seed, reason in DISAGREEMENTS.items()),
 ]
 
@@ -37,8 +39,8 @@ def assert_the_drawn_case_agrees(seed):
         assert differences(*outcomes) == {}, f"call {index} is {case.calls[index]}"
 
 
-# Between them these have restarts, doubts, a refused call, bounds, filters and the adaptive policy.
-@pytest.mark.parametrize("seed", [2, 5, 7])
+# Between them these have restarts, doubts, a refused call, bounds, filters, the adaptive policy and real sensors.
+@pytest.mark.parametrize("seed", [2, 5, 7, 200])
 def test_drawn_models_settings_and_streams(seed):
     assert_the_drawn_case_agrees(seed)
 

@@ -11,7 +11,7 @@ import openpyxl
 import pytest
 from helpers import log_problem
 
-from casadi_mhe import InputError, read_log
+from casadi_mhe import InputError, Sensor, read_log
 from casadi_mhe.logs.formats import bulk
 
 
@@ -23,6 +23,23 @@ def read(tmp_path):
         return read_log(tmp_path / "log.csv", problem, **options)
 
     return from_lines
+
+
+@pytest.mark.parametrize("lines", [("t,level", "0,<0.5", "1,0.7", "2,>= 2"), ("t;level", "0;<0,5", "1;0,7", "2;≥2")])
+def test_a_laboratorys_less_than_is_the_end_of_the_range(read, lines, tmp_path):
+    with pytest.raises(
+        InputError, match=re.escape("no sensor with a range. Give the output Sensor(range=(0.5, None))")
+    ):
+        read(*lines)
+
+    def with_range(*ends):
+        problem = log_problem(1.0, inputs=())
+        settings = replace(problem.settings, measurement_std=0.1, sensors={"level": Sensor(range=ends)})
+        return read_log(tmp_path / "log.csv", replace(problem, settings=settings))
+
+    assert levels(with_range(0.5, 2)) == [0.5, 0.7, 2]
+    with pytest.raises(InputError, match=re.escape("its sensor has the range (0.2, 2.0)")):
+        with_range(0.2, 2)
 
 
 def rows(form, count=4):

@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, built_in, run_in_process, shell
 from paper import claims, experiments, figures
 
-from casadi_mhe import GaussNewton, Ipopt, compare, fit, read_log
+from casadi_mhe import GaussMarkov, GaussNewton, Ipopt, Sensor, compare, fit, read_log
 
 
 def script(name, *arguments, folder):
@@ -123,3 +123,43 @@ def test_the_scripts_that_stand_for_commands(name, arguments, written, tmp_path,
 def test_a_short_soak(compiler, tmp_path):
     printed = script("soak.py", "--native-steps", 20_000, "--ipopt-steps", 500, folder=tmp_path)
     assert "Files left: none" in printed
+
+
+def last_table(printed):
+    return [
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in printed.split("| fitted on")[-1].splitlines()[2:]
+    ]
+
+
+@pytest.mark.long
+def test_the_cells_error_bars_hold_once_its_charge_is_held_or_has_a_reference(compiler, data, tmp_path):
+    printed = script("run_recorded_battery.py", "--solver", "gauss-newton", "--data", data, folder=tmp_path)
+    rows = [row for row in last_table(printed) if row[0] == "us06"]
+    assert len(rows) == 6
+    for _, how, start, rmse, ratio, _, in_doubt, findings in rows:
+        assert ("raised" in findings) == (how == "plain")
+        if how != "plain":
+            assert (float(ratio) < 2.5, float(in_doubt[:-1]) < 5, float(rmse) < 0.02 or start != "full") == (True,) * 3
+
+
+@pytest.mark.long
+def test_the_imus_error_bars_hold_on_the_other_trial(compiler, data, tmp_path):
+    printed = script("run_recorded_imu.py", "--solver", "gauss-newton", "--data", data, folder=tmp_path)
+    rows = [row for row in last_table(printed) if row[1] == "both"]
+    assert len(rows) == 2
+    for *_, rmse, ratio, _, in_doubt, _ in rows:
+        assert (float(rmse) < 0.9, 0.5 < float(ratio) < 1.4, float(in_doubt[:-1]) < 5) == (True,) * 3
+
+
+@pytest.mark.long
+def test_a_noisy_current_changes_the_cells_fit_little(compiler, data):
+    problem = built_in("recorded_battery")
+    log = read_log(data / "battery" / "us06_25degC.csv", problem)[:4000]
+    settings = replace(
+        problem.settings, sensors={"voltage": Sensor(bias=GaussMarkov(0.03, 300.0))}, process_std={"v1": 1e-3}
+    )
+    exact, noisy = (
+        fit(replace(problem, settings=replace(settings, input_std=std)), log, margin=False) for std in (None, 0.02)
+    )
+    assert noisy.converged
+    assert noisy.parameters["R0"] == pytest.approx(exact.parameters["R0"], abs=2 * exact.parameter_std["R0"])

@@ -55,7 +55,7 @@ class Moments(NamedTuple):
 def equivalent(
     sensor: Sensor, y: ca.SX, std: ca.SX, relative_std: Any, predicted: ca.SX, variance: ca.SX, open_side: Any
 ) -> Equivalent:
-    """`variance` is NaN where there is no covariance. A reading then counts at face value, if it is within the range."""
+    """`variance` is NaN where there is no covariance. A reading within the range then counts at face value."""
     is_read = ca.fabs(y) < tuning.OVERLOAD
     has_variance = variance >= 0
     size = ca.fabs(predicted)

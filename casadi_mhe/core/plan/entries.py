@@ -56,6 +56,27 @@ def named_covariances(model: Model, settings: Settings) -> dict[str, Any]:
     return found
 
 
+def with_biases_as_white_noise(model: Model, settings: Settings) -> Settings:
+    """With no arrival cost, nothing remembers a bias. The settings must be by entry."""
+    stds = {name: sensor.bias.std for name, sensor in settings.sensors.items() if sensor.bias}
+    if settings.prior_std is not None or not stds:
+        return settings
+    changes: dict[str, Any] = {"sensors": {name: replace(item, bias=None) for name, item in settings.sensors.items()}}
+    of_outputs = np.array([stds.get(name, 0.0) for name in model.output_names])
+    if settings.measurement_weights is None:
+        white = for_each("measurement_std", settings.measurement_std, model.output_names, default=1.0)
+        both = dict(zip(model.output_names, np.hypot(white, of_outputs).tolist(), strict=True))
+        changes["measurement_std"] = covariance.with_stds(settings.measurement_std, both)
+    elif np.shape(settings.measurement_weights)[-1] == len(of_outputs):
+        noise = np.linalg.inv(settings.measurement_weights) + np.diag(of_outputs**2)
+        changes["measurement_weights"] = np.linalg.inv(noise)
+    if of_inputs := [name for name in model.inputs if name in stds]:
+        given = settings.input_std
+        noisy = dict(given or {}) if given is None or isinstance(given, Mapping) else dict.fromkeys(model.inputs, given)
+        changes["input_std"] = noisy | {name: float(np.hypot(noisy.get(name, 0), stds[name])) for name in of_inputs}
+    return replace(settings, **changes)
+
+
 def _in_order(what: str, given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
     """By entry, in the model's order. Names that it lacks come last, for `check_names` to find."""
     by_name = vectors.expanded(what, given, names)

@@ -53,6 +53,8 @@ class Plan:
 
         parameters = entries.adjustable_parameters(model, self.settings, adjustable)
         entries.check_names(model, self.settings)
+        self.has_biases = any(sensor.bias for sensor in self.settings.sensors.values())
+        self.settings = entries.with_biases_as_white_noise(model, self.settings)
         self.levels = augmented.levels(self.settings)
         self.augmented = model = augmented.augmented(model, self.settings)
         estimate = self.settings.estimate

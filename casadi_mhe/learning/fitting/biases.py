@@ -85,22 +85,22 @@ def _start(trial: Maximum, before: Maximum, sizes: Mapping[str, float]) -> None:
     start = unknowns.start.copy()
     start[unknowns.parts["parameters"]] = before.point[before.unknowns.parts["parameters"]]
     found = {level.key: value for level, value in before.unknowns.levels_at(before.point).items()}
-    is_new_std = np.zeros(len(start))
-    is_new_tau = np.zeros(len(start))
+    new_stds = np.zeros(len(start))
+    new_taus = np.zeros(len(start))
     for index, (level, *_) in enumerate(unknowns.noises.values(), unknowns.parts["noises"].start):
         if level.key in found:
             start[index] = math.log(found[level.key])
         else:
-            (is_new_tau if level.is_time else is_new_std)[index] = 1
+            (new_taus if level.is_time else new_stds)[index] = 1
     trial.take_over(before, np.clip(start, unknowns.lower, unknowns.upper))
-    if not is_new_tau.any():
+    if not new_taus.any():
         return
 
     is_process = np.isin(np.arange(len(start)), unknowns.of_kind("process_std", "process_density", "input_std"))
-    longest = (unknowns.upper - start)[is_new_tau > 0].max()
+    longest = (unknowns.upper - start)[new_taus > 0].max()
     taus = np.arange(math.log(2), max(longest - 1, 1), math.log(_TAU_FACTOR))
     points = [
-        start + tau * is_new_tau + math.log(size) * is_new_std + np.where(is_process, math.log(share), 0)
+        start + tau * new_taus + math.log(size) * new_stds + np.where(is_process, math.log(share), 0)
         for tau, size, share in itertools.product(taus, _SIZES, _LESS_PROCESS_NOISE if is_process.any() else [1])
     ]
     trial.search.point = min(
@@ -139,6 +139,6 @@ def finding(names: Sequence[str], settings: Settings) -> Finding:
     return Finding(
         "bias",
         tuple(names),
-        f"The errors of {listed(tuple(names))} are correlated in time, so the fit added a bias. Dynamics that the model "
-        f"lacks would look the same. In your settings, that is:\n    sensors={{{line}}},",
+        f"The errors of {listed(tuple(names))} are correlated in time, so the fit added a bias. Dynamics that the "
+        f"model lacks would look the same. Beside the other levels, your settings need:\n    sensors={{{line}}},",
     )

@@ -88,11 +88,11 @@ class Fitted:
         return overrides.apply(model, replace(settings, **changes), self._further_levels(plan))
 
     def _further_levels(self, plan: Plan) -> dict[str, float]:
-        """Settings with no arrival cost can have no bias or disturbance."""
+        """Settings with no arrival cost can have no disturbance."""
         further = {f"process_density.{name}": level for name, level in self.of_field("process_density").items()}
         further = {key: level for key, level in further.items() if key.partition(".")[2] in plan.reported}
         for key, level in self.levels.items():
-            if key.startswith(("sensors.", "disturbances.")) and (plan.prior.is_given or key.endswith(".relative_std")):
+            if key.startswith("sensors.") or (key.startswith("disturbances.") and plan.prior.is_given):
                 further[key] = level
         return further
 

@@ -92,12 +92,24 @@ class Likelihood:
     def linearise_at(self, linearisation_points: list[np.ndarray]) -> None:
         size = self.kalman.plan.sizes.estimates
         self.linearisation_points = linearisation_points
-        self._points = [np.zeros((len(grid), 0 if self.simulates else 1 + 2 * size)) for grid in self.grids]
+        self._points = [np.zeros((len(grid), 0 if self.simulates else 2 + 2 * size)) for grid in self.grids]
         for given, points in zip(self._points, linearisation_points, strict=True):
             if len(points):
                 given[: len(points)] = np.column_stack(
-                    [np.ones(len(points)), np.vstack([points[:1], points[:-1]]), points]
+                    [np.ones((len(points), 2)), np.vstack([points[:1], points[:-1]]), points]
                 )
+
+    def freeze_slopes(self, point: np.ndarray) -> None:
+        """Until `linearise_at`, keep the filter linearised where it is at this point. Here that changes nothing."""
+        size = self.kalman.plan.sizes.estimates
+        self.linearise_at(self.linearisation_points)
+        for given, guided, results in zip(self._points, self.linearisation_points, self.results(point), strict=True):
+            outputs_at, _, estimates = np.hsplit(results[:, -3 * size :], 3)
+            first = max(len(guided), 1)
+            given[first:, 0] = 1
+            given[first:, 2:] = np.hstack([estimates[first - 1 : -1], outputs_at[first:]])
+            if not len(guided):  # the first row has no piece to cross
+                given[0] = np.concatenate([[1, 0], outputs_at[0], outputs_at[0]])
 
     def results(self, point: np.ndarray) -> list[np.ndarray]:
         """For each row of each log: the innovations, and then the estimate."""

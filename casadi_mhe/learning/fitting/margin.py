@@ -61,9 +61,9 @@ def with_margin(
     if place < len(factors):
         return widened(factors[place]), []
     message = (
-        f"Even with every level {factors[-1]:g} times larger, which is the largest margin, {shares[factors[-1]]:.0%} of the "
-        "fitted samples are in doubt. That is more than bursts of noise: the model is wrong somewhere, or there are "
-        "outliers. See where in fit.png, and do not trust the error bars there."
+        f"Even with the largest margin, of {factors[-1]:g}, {shares[factors[-1]]:.0%} of the fitted samples are in "
+        "doubt. That is more than bursts of noise: the model is wrong somewhere, or there are outliers. See where in "
+        "fit.png, and do not trust the error bars there."
     )
     return widened(factors[-1]), [Finding("margin", (), message)]
 

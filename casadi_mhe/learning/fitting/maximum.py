@@ -76,13 +76,39 @@ class Maximum:
             self._by_prediction(self.search)
             return
         self._allow_for_input_noise(self.search)
-        self.search.run()
+        if self.unknowns.plan.functions.has_corners:
+            self._settle_on_corners(self.search)
+        else:
+            self.search.run()
 
     def refuse_if_not_finite(self) -> None:
         if not math.isfinite(self.search.cost):
             raise InputError("the model does not stay finite on the log: check the guess, the inputs and substeps")
 
     def _by_prediction(self, search: Search) -> None:
+        self._rounds(search)
+        self._settle_on_corners(search)
+
+    def _settle_on_corners(self, search: Search) -> None:
+        """At each knot of a table the filter's slope jumps, and the likelihood with it, so no descent ever ends.
+
+        With the slopes frozen it is smooth. So they are frozen, and taken anew after each descent.
+        """
+        if not (self.unknowns.plan.functions.has_corners and math.isfinite(self._predicted(search.point))):
+            return
+        likelihood = self._predicted
+        likelihood.freeze_slopes(search.point)
+        if search.has_converged:
+            return
+        for _ in range(tuning.FIT_ROUNDS):
+            before = likelihood(search.point)
+            search.run()
+            if before - search.cost < tuning.FIT_NEAR_ENOUGH:
+                return
+            likelihood.freeze_slopes(search.point)
+        search.run()
+
+    def _rounds(self, search: Search) -> None:
         """A filter may be lost from a far guess, where the estimator is not. So each round also tries its start."""
         for count in range(tuning.FIT_ROUNDS):
             before = search.point

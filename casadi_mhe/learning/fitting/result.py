@@ -115,7 +115,7 @@ class Fit:
                     "or the noise is: give process_std to the states that it gets wrong, and let the noise be fitted.",
                 )
             elif verdict.has_outliers and not rejects_outliers and self.margin == 1:
-                advice = "which Gaussian noise would not give. If they are outliers, give the sensor a gate, or set loss=Huber()"
+                advice = "which Gaussian noise would not give. If they are outliers, set a gate or loss=Huber()"
                 yield Finding(
                     "outliers", (name,), f"{verdict.wild_share:.1%} of the readings of {name} are far off, {advice}."
                 )

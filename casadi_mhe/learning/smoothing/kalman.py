@@ -64,22 +64,23 @@ class Kalman:
 
     @cached_property
     def filter(self) -> Looped:
-        """The extended Kalman filter. It gives the innovations, the std of the estimate, and then the estimate.
+        """The extended Kalman filter. It gives the innovations, the prediction, the std, and the estimate.
 
-        Its points are a flag and, if that is set, where to linearise the dynamics and the outputs in place of its own.
+        Its points are two flags, and where to linearise the dynamics and the outputs. The first flag says to take
+        those in place of its own, and the second that they keep the bounds, so that it need not.
         """
         model = self._model
-        points = _symbols(1, self._size, self._size)
-        is_given, dynamics_at, outputs_at = points
+        points = _symbols(1, 1, self._size, self._size)
+        is_given, is_guided, dynamics_at, outputs_at = points
         mean, root, _ = self._predict(ca.if_else(is_given, dynamics_at, self._mean))
-        mean = ca.if_else(is_given, mean, model.confine(mean))
+        mean = ca.if_else(is_guided, mean, model.confine(mean))
         point = ca.if_else(is_given, outputs_at, mean)
         mean, root = _update(mean, root, *model.equality_rows(point, mean))
         readings, equivalent = self._interpreted(mean, root, point)
         mean, root, innovations = self._take_readings(mean, root, point, readings)
         innovations = _of_sensors(innovations, equivalent)
-        mean = ca.if_else(is_given, mean, model.confine(mean))
-        results = [*innovations, ca.sqrt(ca.sum2(root**2)), mean]
+        mean = ca.if_else(is_guided, mean, model.confine(mean))
+        results = [*innovations, point, ca.sqrt(ca.sum2(root**2)), mean]
         return self._looped([self._mean, self._root], points, [mean, ca.vec(root)], point, results)
 
     @cached_property

@@ -15,6 +15,7 @@ from ...core.tuning import OVERLOAD
 from ..options import Options, option, quoted
 from ..source import Column, Source
 
+Ends = tuple[float | None, float | None] | None
 FORMULA = "#FORMULA!"  # stands for one that a workbook has no value for
 
 _MISSING = re.compile(
@@ -23,6 +24,7 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*(?<!,)|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
+_BEYOND = re.compile(r"([<≤>≥])=? ?(.+)")  # as a laboratory reports what is outside its range
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _GROUP_SPACE = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _WORDS = {"true": "1", "false": "0", "on": "1", "off": "0", "∞": "inf", "-∞": "-inf"}
@@ -34,7 +36,12 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(_tidy(cell)))
+    return bool(_NUMBER.fullmatch(_tidy(_without_comparison(cell))))
+
+
+def _without_comparison(cell: str) -> str:
+    match = _BEYOND.fullmatch(cell)
+    return match[2] if match else cell
 
 
 def _tidy(cell: str) -> str:
@@ -44,7 +51,7 @@ def _tidy(cell: str) -> str:
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that some cell proves to be the decimal one: 0,5 and 1.234,5 do; 1,234 does not."""
     for cell in cells:
-        if ("." in cell or "," in cell) and _NUMBER.fullmatch(text := _tidy(cell)):
+        if ("." in cell or "," in cell) and _NUMBER.fullmatch(text := _tidy(_without_comparison(cell))):
             last, other = ".," if text.rfind(".") > text.rfind(",") else ",."
             if not _GROUPED[last].fullmatch(text):
                 if text.count(last) == 1:
@@ -54,19 +61,19 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return None
 
 
-def parse(column: Column, options: Options, source: Source) -> np.ndarray:
-    """With NaN for what is missing."""
+def parse(column: Column, options: Options, source: Source, ends: Ends = None) -> np.ndarray:
+    """With NaN for what is missing. `ends` is the range of the column's sensor."""
     if not column.is_text and column.cells.dtype.kind != "f":
         raise column.error(0, "the column holds times, not numbers")
     spellings = {str(item).casefold() for item in options.missing}
-    values = _from_text(column, _mark(column, options, source), spellings) if column.is_text else column.cells
+    values = _from_text(column, _mark(column, options, source), spellings, ends) if column.is_text else column.cells
     markers = [
         float(text.replace(",", ".")) for text in spellings if re.fullmatch(r"[-+]?\d+([.,]\d+)?(e[-+]?\d+)?", text)
     ]
     return np.where(np.isin(values, markers), np.nan, values) if markers else values
 
 
-def _from_text(column: Column, mark: str, spellings: set[str]) -> np.ndarray:
+def _from_text(column: Column, mark: str, spellings: set[str], ends: Ends) -> np.ndarray:
     """Arrow takes the plain numbers, and Python each distinct other cell."""
     with contextlib.suppress(pa.ArrowInvalid):
         if mark == ".":
@@ -80,17 +87,32 @@ def _from_text(column: Column, mark: str, spellings: set[str]) -> np.ndarray:
     meanings = []
     for code, cell in enumerate(encoded.dictionary.to_pylist()):
         try:
-            meanings.append(math.nan if cell.casefold() in spellings or is_missing(cell) else _number(cell, mark))
+            is_absent = cell.casefold() in spellings or is_missing(cell)
+            meanings.append(math.nan if is_absent else _number(_at_end(cell, mark, ends), mark))
         except ValueError:
             has_numbers = len(others) < len(cells) or any(map(is_number, encoded.dictionary.to_pylist()))
             raise column.error(
-                others[pc.index(encoded.indices, code).as_py()], _refusal(cell, mark, has_numbers)
+                others[pc.index(encoded.indices, code).as_py()], _refusal(cell, mark, has_numbers, ends)
             ) from None
     values[others] = np.array(meanings)[encoded.indices.to_numpy()]
     return values
 
 
-def _refusal(cell: str, mark: str, has_numbers: bool) -> str:
+def _at_end(cell: str, mark: str, ends: Ends) -> str:
+    """The number in <0.5 or >2, if that is the end of the sensor's range. Any other cell stays as it is."""
+    match = _BEYOND.fullmatch(cell)
+    if not (match and ends):
+        return cell
+    end = ends[0 if match[1] in "<≤" else 1]
+    return match[2] if end is not None and math.isclose(_number(match[2], mark), end, rel_tol=1e-7) else cell
+
+
+def _refusal(cell: str, mark: str, has_numbers: bool, ends: Ends) -> str:
+    if (match := _BEYOND.fullmatch(cell)) and is_number(cell):
+        end = match[2].replace(",", ".")
+        wanted = f"({end}, None)" if match[1] in "<≤" else f"(None, {end})"
+        found = f"its sensor has the range {ends}" if ends else "the column has no sensor with a range"
+        return f"{cell!r} is a reading at the end of a range, but {found}. Give the output Sensor(range={wanted})"
     if is_number(cell):
         return f"{cell!r} does not have the column's decimal mark, {mark!r}"
     if not has_numbers:

@@ -7,8 +7,8 @@
 #include "mhe_config.h"
 
 /* A node's variables z are the estimate, then the filter states before the node's own sample. The estimate has the
- * states, the hidden states of biases and disturbances, the estimated parameters and the noise of the inputs. A result's
- * x leaves out the second and the last of those. */
+ * states, the hidden states of biases and disturbances, the estimated parameters and the noise of the inputs. A
+ * result's x leaves out the second and the last of those. */
 #define MHE_NX (MHE_N_STATES + MHE_N_HIDDEN)    /* what the model moves */
 #define MHE_NN (MHE_N_ESTIMATES + MHE_N_HIDDEN) /* what has a name */
 #define MHE_NE (MHE_NN + MHE_N_NOISE)

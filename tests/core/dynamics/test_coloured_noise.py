@@ -198,6 +198,15 @@ def test_a_parameter_keeps_its_place_and_a_vector_has_a_vector_of_biases():
         estimator.update(process_std={"r_bias": 1.0})
 
 
+def test_with_no_prior_a_bias_is_white_noise_and_that_is_said():
+    y, u, t = continuous.samples(12)
+    sensors = {"near": Sensor(bias=GaussMarkov(0.12, tau=3.0)), "force": Sensor(bias=GaussMarkov(0.3))}
+    with pytest.warns(UserWarning, match="each bias counts as white noise"):
+        estimator = Estimator(MODEL, continuous.settings(prior_std=None, sensors=sensors))
+    white = continuous.settings(prior_std=None, measurement_std={"near": 0.13, "far": 0.08}, input_std=0.3)
+    np.testing.assert_allclose(estimator.run(y, u, t).std, Estimator(MODEL, white).run(y, u, t).std)
+
+
 def test_a_covariance_acts_as_the_dict_of_its_stds():
     covariance = Covariance([[4.0, 1.0], [1.0, 9.0]], names=["a", "b"])
     assert covariance == dict(covariance) == {"a": 2.0, "b": 3.0}
@@ -212,7 +221,7 @@ def test_a_covariance_acts_as_the_dict_of_its_stds():
         (lambda: {"sensors": {"near": GaussMarkov(1)}}, "must be a Sensor"),
         (lambda: {"sensors": {"near": Sensor(bias=0.1)}}, "must be GaussMarkov"),
         (lambda: {"sensors": {"near": Sensor(range=(2, 1))}}, "lower end must be below"),
-        (lambda: {"sensors": {"near": Sensor(bias=GaussMarkov(1))}, "prior_std": None}, "give prior_std"),
+        (lambda: {"disturbances": {"speed": GaussMarkov(1)}, "prior_std": None}, "give prior_std"),
         (lambda: {"disturbances": {"near": GaussMarkov(1)}}, "not a state"),
         (lambda: {"disturbances": {"speed": GaussMarkov(1, tau=0)}}, "tau is 0"),
         (lambda: {"process_density": {"sped": 1}}, "Did you mean 'speed'"),

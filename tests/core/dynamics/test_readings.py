@@ -7,8 +7,9 @@ import continuous
 import numpy as np
 import pytest
 from scipy.stats import norm, truncnorm
+from trials.plants import PLANTS
 
-from casadi_mhe import Doubt, Estimator, Log, Model, Problem, Scenario, Sensor, Settings, Status, simulate, smooth
+from casadi_mhe import Doubt, Estimator, GaussNewton, Log, Model, Problem, Sensor, Settings, Status, smooth
 from casadi_mhe.core.dynamics.readings import truncated_normal
 
 LEVEL = Model(states=["level"], dynamics=lambda x, u, p: [0.0], outputs=lambda x, u, p: {"y": x.level})
@@ -105,13 +106,13 @@ def test_a_lasting_step_gets_through_the_gate_and_is_in_doubt_until_then(solver)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("sensor", [Sensor(resolution=0.5), Sensor(range=(-0.1, 0.1))], ids=["coarse", "clipped"])
-def test_the_error_bars_of_smooth_hold(compiler, sensor):
-    scenario = Scenario(duration=1000.0, initial={"level": 0.0}, process_std=0.02)
-    problem = Problem(LEVEL, settings(sensor, process_std=0.02, measurement_std=0.01), scenario=scenario)
+@pytest.mark.parametrize("name", ["sensor, coarse", "sensor, coarse and slow", "sensor, clipped"])
+def test_the_error_bars_of_smooth_hold(compiler, name):
+    plant = PLANTS[name]()
+    (state,) = plant.problem.model.states
+    problem = replace(plant.problem, settings=replace(plant.problem.settings, solver=GaussNewton()))
     held = []
-    for seed in range(20):
-        log = simulate(problem, seed)
+    for log in map(plant.log, range(20)):
         history = smooth(problem, log)
-        held.append(np.abs(history["level"] - log.truth["level"]) < 1.96 * history.std_of("level"))
+        held.append(np.abs(history[state] - log.truth[state]) < 1.96 * history.std_of(state))
     assert 0.88 < np.mean(held) < 0.99

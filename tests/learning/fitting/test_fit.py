@@ -282,7 +282,7 @@ def test_version_1_opens_and_another_models_is_refused(folder):
         with pytest.raises(InputError, match=message):
             load_fitted(path, Problem(model, problem.settings))
     for changes, message in (
-        ({"version": 2}, "format version 2"),
+        ({"version": 3}, "format version 3"),
         ({"parameters": 3}, "is damaged"),
         ({"measurement_std": {"y": -1}}, "does not suit the problem.*greater than zero"),
     ):
