@@ -6,8 +6,6 @@ open-circuit voltage is our own fit to that cell's slow discharge, good to 3 mV 
 
 from typing import Any
 
-import numpy as np
-
 from casadi_mhe import Model, Problem, Scenario, Settings
 
 CAPACITY = 2.99732 * 3600  # A s

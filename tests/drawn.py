@@ -81,6 +81,8 @@ def with_real_sensors(rng, model, settings):
         return Covariance(std**2 * (0.4 + 0.6 * np.eye(size)))
 
     sensor = Sensor(**some(bias=GaussMarkov(0.05, 1.0), relative_std=0.1, range=(-0.3, 0.4), resolution=0.1, gate=4.0))
+    if settings.filters:
+        sensor = replace(sensor, range=None, resolution=None)
     changes = some(
         disturbances={"x0": GaussMarkov(0.01 if model.discrete else 0.1, 0.5)},
         process_density=None if model.discrete else {"x0": 0.05},

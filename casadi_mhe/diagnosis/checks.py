@@ -22,7 +22,7 @@ def check(problem: Problem, log: Log | None = None) -> list[Finding]:
     A log supplies the inputs of that run.
     """
     validation.instance("problem", problem, Problem, "a Problem")
-    plan = Plan(problem.model, replace(problem.settings, input_std=None))
+    plan = Plan(problem.model, replace(Plan(problem.model, problem.settings).settings, input_std=None))
     try:
         path = Trajectory(problem, plan, log, plan.settings.substeps)
     except InputError:

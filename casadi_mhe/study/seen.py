@@ -9,6 +9,7 @@ A log is known by its marks: the smallest hashes of its runs of readings. So a p
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -75,4 +76,5 @@ def _hashes(log: Log) -> np.ndarray:
             hashes = (hashes ^ (hashes >> np.uint64(29)) ^ column.view(np.uint32)) * np.uint64(0x9E3779B97F4A7C15)
     changes = np.cumsum(np.diff(y, axis=0, prepend=y[:1]).any(axis=1))
     varies = changes[len(y) - len(hashes) :] - changes[: len(hashes)] > 2  # any log may have a steady stretch
-    return np.asarray(hashes[varies] >> np.uint64(16), np.int64)
+    of_whole_log = zlib.crc32(y.tobytes())  # which is among the smallest
+    return np.append((hashes[varies] >> np.uint64(16)).astype(np.int64), of_whole_log)

@@ -25,6 +25,7 @@ from ...definition import vectors
 from ...definition.filters import OutputFilter
 from ...definition.model import Model
 from ...support import validation
+from ...support.errors import InputError
 from ..values import EQUAL, Slots, Values
 from . import augmented, process_noise, readings, saturation, second_moment, switching
 from .constraints import Constraints
@@ -79,6 +80,13 @@ class ModelFunctions:
         for item in filters:
             outputs = vectors.expanded_names(item.outputs or model.output_names, model.output_names)
             validation.known("a filter", outputs, model.output_names, "an output")
+            for name in outputs:
+                sensor = signals.sensors[model.output_names.index(name)]
+                if sensor.range or sensor.resolution:
+                    raise InputError(
+                        f"a filter runs on {name!r}, whose range or resolution makes its readings intervals, which "
+                        "cannot be filtered. Name the other outputs in the filter's outputs, or leave the filter out"
+                    )
             self.filtered += [FilteredChannel(item, model.output_names.index(name)) for name in outputs]
         self.filter_start = np.array([value for channel in self.filtered for value in channel.filter._start()])
 

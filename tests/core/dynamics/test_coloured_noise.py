@@ -7,9 +7,11 @@ import continuous
 import numpy as np
 import pytest
 from continuous import MODEL, B, D, Errors
+from twins import PAIR, assert_agree
 
 from casadi_mhe import (
     Covariance,
+    DirtyDerivative,
     Estimator,
     GaussMarkov,
     InputError,
@@ -26,6 +28,8 @@ from casadi_mhe import (
     smooth,
 )
 from casadi_mhe.comparison.ekf import ExtendedKalmanFilter
+from casadi_mhe.core.plan import Plan
+from casadi_mhe.native.kernels import is_rk4_in_loops
 
 PRIOR = np.array([[0.5, -0.3], [-0.3, 0.4]])
 PER_DT = np.outer([0.01, 0.03], [0.01, 0.03])  # of rank one
@@ -120,6 +124,20 @@ def test_a_stiff_state_has_its_stationary_variance(solver):
     )
     history = Estimator(model, settings).run([0.0, np.nan, np.nan])
     assert history.std[-1] == pytest.approx([3 / np.sqrt(2e6), np.sqrt(0.5 + 2 * 9)], rel=1e-5)
+
+
+@pytest.mark.long
+def test_a_large_model_whose_rk4_runs_in_loops_has_them_too(compiler):
+    def dynamics(x, u, p):
+        padded = np.hstack([0, x.T, 0])
+        return {"T": padded[2:] - 2 * x.T + padded[:-2] - 0.1 * x.T**3 + 0.1 * np.sin(x.T)}
+
+    model = Model(states=[Vector("T", 30)], dynamics=dynamics, outputs=lambda x, u, p: {"y": x.T[::6]})
+    errors = {"sensors": {"y[1]": Sensor(bias=GaussMarkov(0.1, 0.02))}, "disturbances": {"T[4]": GaussMarkov(0.5, 1.0)}}
+    settings = Settings(dt=0.1, horizon=3, prior_std=0.1, process_density=0.05, measurement_std=0.05, **errors)
+    assert is_rk4_in_loops(Plan(model, settings).functions)
+    y = np.random.default_rng(0).normal(0, 0.05, (8, 5))
+    assert_agree(*(Estimator(model, replace(settings, solver=solver)).run(y) for solver in PAIR))
 
 
 def test_a_discrete_model_has_them_too():
@@ -222,6 +240,7 @@ def test_a_covariance_acts_as_the_dict_of_its_stds():
         (lambda: {"sensors": {"near": Sensor(bias=0.1)}}, "must be GaussMarkov"),
         (lambda: {"sensors": {"near": Sensor(range=(2, 1))}}, "lower end must be below"),
         (lambda: {"disturbances": {"speed": GaussMarkov(1)}, "prior_std": None}, "give prior_std"),
+        (lambda: {"sensors": {"far": Sensor(resolution=1)}, "filters": [DirtyDerivative()]}, "cannot be filtered"),
         (lambda: {"disturbances": {"near": GaussMarkov(1)}}, "not a state"),
         (lambda: {"disturbances": {"speed": GaussMarkov(1, tau=0)}}, "tau is 0"),
         (lambda: {"process_density": {"sped": 1}}, "Did you mean 'speed'"),
