@@ -50,7 +50,8 @@ _SENTENCES = {
     ),
     Doubt.BIASED: (
         "A sensor's readings stay on one side of their predictions.",
-        "Look for an offset, a dead actuator or a wrong parameter: estimate it, or raise process_std.",
+        "Look for an offset, a dead actuator or a wrong parameter: estimate it, "
+        "give the sensor a bias or the state a disturbance, or raise process_std.",
     ),
     Doubt.COARSE_STEP: (
         "The error of the RK4 step is larger than the error bars.",

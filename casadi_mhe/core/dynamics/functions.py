@@ -446,14 +446,8 @@ class ModelFunctions:
     def channels_are_linear(self) -> bool:
         """Whether their gradients are the same at every z, and they have no jumps."""
         kernel = self.channels_kernel
-        return not _has_jumps(kernel) and kernel.jac_sparsity(1, 0).nnz() == 0
-
-    @cached_property
-    def has_corners(self) -> bool:
-        """Whether the slope of the user's dynamics or outputs may jump, as it does at the knots of a table."""
-        symbols = self._model._dynamics.sx_in()
-        slopes = ca.jacobian(ca.vertcat(self._model._dynamics(*symbols), self._model._outputs(*symbols)), symbols[0])
-        return _has_jumps(ca.Function("slopes", symbols, [slopes]))
+        has_jumps = any(kernel.instruction_id(index) in _JUMPS for index in range(kernel.n_instructions()))
+        return not has_jumps and kernel.jac_sparsity(1, 0).nnz() == 0
 
     @cached_property
     def filter_jacobian(self) -> ca.Function:
@@ -469,10 +463,6 @@ class ModelFunctions:
         inputs = self.channels.sx_in()
         _, following = self.channels(*inputs)
         return _function("filter_flow", inputs, [following, ca.jacobian(following, inputs[0])])
-
-
-def _has_jumps(function: ca.Function) -> bool:
-    return any(function.instruction_id(index) in _JUMPS for index in range(function.n_instructions()))
 
 
 def _function(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> ca.Function:

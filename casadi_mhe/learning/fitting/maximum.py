@@ -43,6 +43,7 @@ class Maximum:
         self._initialisation = Initialisation(unknowns, len(logs))
         self.search = Search(self._predicted, unknowns.start, unknowns.chosen("parameters", *self._noise))
         self.noise_search = self.search
+        self._is_rough = False  # the likelihood, so that a search needs frozen slopes
 
     @property
     def logs(self) -> list[Log]:
@@ -59,6 +60,7 @@ class Maximum:
     def take_over(self, other: Maximum, point: np.ndarray) -> None:
         """Go on from this point, and from where the filter of a fit with other biases was linearised."""
         self.search.point = point
+        self._is_rough = other._is_rough
         ours = self.unknowns.plan
         theirs = other.unknowns.plan
         noise = range(-ours.sizes.input_noise, 0)
@@ -76,10 +78,9 @@ class Maximum:
             self._by_prediction(self.search)
             return
         self._allow_for_input_noise(self.search)
-        if self.unknowns.plan.functions.has_corners:
-            self._settle_on_corners(self.search)
-        else:
+        if not self._is_rough:
             self.search.run()
+        self._settle(self.search)
 
     def refuse_if_not_finite(self) -> None:
         if not math.isfinite(self.search.cost):
@@ -87,19 +88,21 @@ class Maximum:
 
     def _by_prediction(self, search: Search) -> None:
         self._rounds(search)
-        self._settle_on_corners(search)
+        self._settle(search)
 
-    def _settle_on_corners(self, search: Search) -> None:
-        """At each knot of a table the filter's slope jumps, and the likelihood with it, so no descent ever ends.
+    def _settle(self, search: Search) -> None:
+        """Freeze the filter's slopes, for the std and for a search that has not converged. This rule is our own.
 
-        With the slopes frozen it is smooth. So they are frozen, and taken anew after each descent.
+        The case that needs it is a table. At each knot the filter's slope jumps, and the likelihood with it, so no
+        descent ends. With frozen slopes it is smooth. They are taken anew after each descent.
         """
-        if not (self.unknowns.plan.functions.has_corners and math.isfinite(self._predicted(search.point))):
-            return
         likelihood = self._predicted
+        if not math.isfinite(likelihood(search.point)):
+            return
         likelihood.freeze_slopes(search.point)
         if search.has_converged:
             return
+        self._is_rough = True
         for _ in range(tuning.FIT_ROUNDS):
             before = likelihood(search.point)
             search.run()
