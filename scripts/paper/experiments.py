@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -33,7 +34,10 @@ def buffer_lengths(
     choices = {
         (v, n): _variant(problem, v, solver, horizon=n, **changes) for n in horizons for v in ("standard", "filtered")
     }
-    return run_each(problem, choices, simulated(problem, seeds) or simulated(problem, 1, measurement_std=0))
+    with warnings.catch_warnings():
+        # The shortest buffers are meant to fail. Their estimates stray to where any RK4 step is too coarse.
+        warnings.filterwarnings("ignore", "An RK4 step")
+        return run_each(problem, choices, simulated(problem, seeds) or simulated(problem, 1, measurement_std=0))
 
 
 def variants(name: str, solver: type[Solver], seeds: int, *chosen: str) -> dict[str, Runs]:

@@ -42,12 +42,12 @@ def with_biases(plain: Maximum) -> Maximum:
         if not _untilted_cost(trial) < _untilted_cost(plain) - price:
             break
         losses = {name: _loss_without(trial, name) for name in sizes}
-        if len(sizes) == 1 or min(losses.values()) > price:
+        if min(losses.values()) > price:
             return trial
-        least = min(losses, key=losses.__getitem__)
-        sizes = {name: size for name, size in sizes.items() if losses[name] > price} or {
-            name: size for name, size in sizes.items() if name != least
-        }
+        needed = {name: size for name, size in sizes.items() if losses[name] > price}
+        if not needed:  # they may stand in for each other, so drop them one by one
+            needed = {name: size for name, size in sizes.items() if name != min(losses, key=losses.__getitem__)}
+        sizes = needed
         before = trial
     return plain
 
