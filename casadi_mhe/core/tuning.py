@@ -594,6 +594,17 @@ FIT_SAME = 0.05  # log-likelihood
 # Why: the filter's own estimates are then good enough to linearise at.
 INITIAL_SAMPLES = 60  # samples
 
+# The term that keeps input noise from shrinking a gain levels off this far from where it was found.
+# Why: a straight one can have no minimum, and the next round takes it further.
+TILT_REACH = 30  # stds of the parameter
+
+# A bias on trial starts from the most likely of these sizes,
+# with these shares of the process noise, and with time constants that are this far apart.
+# Why: a bias and process noise can stand in for each other, so the likelihood has several maxima.
+BIAS_STARTS = (0.7, 3.0, 10.0)  # stds of the sensor's innovation
+PROCESS_STARTS = (1.0, 0.1)  # of the level without the bias
+TAU_STARTS_APART = 6.0  # a factor
+
 # A state's noise gets a finding if it ends this many times above its given level.
 # Why: a guess is often off by a few times, but seldom by more unless the noise stands in for something else.
 FAR_ABOVE_GIVEN = 10.0  # no unit

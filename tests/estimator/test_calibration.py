@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("compiler")
     [
         "lag, driven",
         "reactor, real time",
-        "no prior, filtered",
+        long("no prior, filtered"),
         *map(long, ["sensor gain", "tanks from empty", "attitude", "stiff reactor", "sensor, coarse and slow"]),
     ],
 )
@@ -26,11 +26,13 @@ def test_the_targets_are_met(name):
     assert list(measure(PLANTS[name](), "gauss-newton", range(25)).missed()) == []
 
 
+@pytest.mark.long
 def test_a_drop_out_leaves_no_wrong_value_with_a_small_std():
     figures = measure(PLANTS["oscillator, drop-out"](), "gauss-newton", range(25))
     assert list(figures.missed()) == []
 
 
+@pytest.mark.long
 def test_a_short_window_does_not_keep_what_it_learnt_while_stuck_on_a_bound():
     assert list(measure(Plant(built_in("batch_reactor", horizon=3)), "gauss-newton", range(25)).missed()) == []
 

@@ -34,6 +34,7 @@ def test_a_constant_is_one_draw():
     ]
 
 
+@pytest.mark.long
 def test_bars_that_are_too_narrow_are_not_called_too_wide():
     problem = tank(WANDERING)
     log = Plant(problem).log(0)

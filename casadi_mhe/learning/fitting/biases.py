@@ -24,11 +24,6 @@ from ...diagnosis.finding import Finding, listed
 from ...reporting import innovations
 from .maximum import Maximum
 
-# The starts that are tried, since a bias and process noise can stand in for each other.
-_SIZES = (0.7, 3.0, 10.0)  # of the bias, over the RMS of the sensor's prediction errors
-_LESS_PROCESS_NOISE = (1.0, 0.1)
-_TAU_FACTOR = 6.0
-
 
 def with_biases(plain: Maximum) -> Maximum:
     """The fit with the biases that are worth keeping, or else the plain one."""
@@ -98,10 +93,12 @@ def _start(trial: Maximum, before: Maximum, sizes: Mapping[str, float]) -> None:
 
     is_process = np.isin(np.arange(len(start)), unknowns.of_kind("process_std", "process_density", "input_std"))
     longest = (unknowns.upper - start)[new_taus > 0].max()
-    taus = np.arange(math.log(2), max(longest - 1, 1), math.log(_TAU_FACTOR))
+    taus = np.arange(math.log(2), max(longest - 1, 1), math.log(tuning.TAU_STARTS_APART))
     points = [
         start + tau * new_taus + math.log(size) * new_stds + np.where(is_process, math.log(share), 0)
-        for tau, size, share in itertools.product(taus, _SIZES, _LESS_PROCESS_NOISE if is_process.any() else [1])
+        for tau, size, share in itertools.product(
+            taus, tuning.BIAS_STARTS, tuning.PROCESS_STARTS if is_process.any() else [1]
+        )
     ]
     trial.search.point = min(
         (np.clip(point, unknowns.lower, unknowns.upper) for point in points), key=trial.search.likelihood

@@ -19,13 +19,13 @@ from ...support.interrupts import HeldInterrupt
 from ..smoothing.smooth import whole_log_plan
 from ..smoothing.time_grid import checked
 from . import biases as bias_search
-from . import levels
 from . import margin as margin_search
 from .maximum import Maximum
 from .reference import with_references
-from .request import Request
 from .result import Fit
-from .unknowns import with_stated_noise
+from .searching import levels
+from .searching.request import Request
+from .searching.unknowns import with_stated_noise
 
 METHODS = ("prediction", "simulation")
 

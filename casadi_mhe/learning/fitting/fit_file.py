@@ -17,7 +17,7 @@ from ...support import validation
 from ...support.errors import InputError
 from ...support.files import PathLike, write_json
 from .fitted import Fitted
-from .levels import STDS
+from .searching.levels import STDS
 
 FORMAT = "casadi-mhe fit"
 VERSION = 2

@@ -71,14 +71,15 @@ class Fitted:
         sensors = self.of_field("measurement_std")
         scale = math.sqrt(given.dt / self.dt)
         process = {name: scale * std for name, std in self.of_field("process_std").items() if name in plan.reported}
-        drifts = _by_name(settings.process_std, model.states)
-        noisy_inputs = _by_name(settings.input_std, model.inputs) | self.of_field("input_std")
         changes: dict[str, Any] = {
             "guess": {name: value for name, value in settings.guess.items() if name not in self.parameters},
-            "process_std": covariance.with_stds(settings.process_std, drifts | process) or None,
-            "input_std": noisy_inputs or None,
             "measurement_std": covariance.with_stds(settings.measurement_std, sensors),
         }
+        if process:  # with no zeros, since a saved estimator's settings must match to the letter
+            drifts = {name: std for name, std in _by_name(settings.process_std, model.states).items() if std}
+            changes["process_std"] = covariance.with_stds(settings.process_std, drifts | process)
+        if noisy_inputs := self.of_field("input_std"):
+            changes["input_std"] = _by_name(settings.input_std, model.inputs) | noisy_inputs
         if settings.measurement_weights is not None:
             ratios = plan.noise.output_std / [sensors[name] for name in model.output_names]
             weights = np.array(settings.measurement_weights) * np.outer(ratios, ratios)

@@ -17,15 +17,13 @@ from ...study.recording import Log
 from ...support.errors import InputError
 from ..smoothing.kalman import Kalman
 from ..smoothing.time_grid import TimeGrid
-from . import uncertainty
 from .fitted import Fitted
-from .initialisation import Initialisation, Start
-from .likelihood import Likelihood, Tilt
-from .request import Request
-from .search import Search
-from .unknowns import Unknowns
-
-_TILT_REACH = 30  # stds; the next round takes it further
+from .searching import uncertainty
+from .searching.initialisation import Initialisation, Start
+from .searching.likelihood import Likelihood, Tilt
+from .searching.request import Request
+from .searching.search import Search
+from .searching.unknowns import Unknowns
 
 
 class Maximum:
@@ -199,7 +197,7 @@ class Maximum:
             likelihood.has_input_noise = True
         likelihood.tilt = tilt = Tilt(np.zeros(len(chosen)), search.point, unknowns.scale.copy())
         tilt.gradient[chosen] = (without.of_log_std - with_noise.of_log_std).sum(axis=0)
-        tilt.reach[chosen] = _TILT_REACH / np.sqrt(np.diag(with_noise.curvature) + unknowns.scale[chosen] ** -2.0)
+        tilt.reach[chosen] = tuning.TILT_REACH / np.sqrt(np.diag(with_noise.curvature) + unknowns.scale[chosen] ** -2.0)
         return True
 
     def find_by_simulation(self) -> None:

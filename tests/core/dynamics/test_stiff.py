@@ -143,6 +143,7 @@ def test_past_its_cap_a_sample_fails_by_name_and_later_ones_recover(solver):
     assert list(estimator.forecast(2, [300, 1]).status) == [Status.PROPAGATED, Status.INTEGRATION_FAILED]
 
 
+@pytest.mark.long
 def test_messages_advise_radau_once_substeps_would_be_many():
     stiff = problem_of("robertson", integrator=None)
     with pytest.raises(InputError, match=r"set integrator=Radau\(\)"):

@@ -121,6 +121,7 @@ def test_what_the_data_cannot_determine_is_named():
     assert min(result.parameter_std.values()) > 0.25
 
 
+@pytest.mark.long
 def test_a_wrong_model_and_a_wrong_noise_are_blamed():
     log = Plant(DRIVEN).log(0)
     assert kinds(fit(DRIVEN, log)) == set()

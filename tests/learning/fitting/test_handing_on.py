@@ -48,6 +48,7 @@ def test_the_parameters_keep_their_correlation(result, tmp_path):
         np.testing.assert_allclose(first.covariance[1:, 1:], result.parameter_covariance, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_smooth_does_not_count_a_fitted_log_twice(result, tmp_path):
     def std(problem, log):
         return smooth(problem, log).std_of("a")[-1]
@@ -68,10 +69,12 @@ def test_one_of_several_logs_keeps_what_the_others_taught():
 def test_a_variant_keeps_its_drift_and_its_narrower_prior(result, tmp_path):
     tracking = replace(GAINS.settings, process_std={"x": 0.1, "a": 0.01})
     sure = replace(GAINS.settings, prior_std={"x": 1.0, "a": 1e-3, "b": 1.0})
+    steady = replace(GAINS.settings, process_std={"x": 0.1, "a": 0.0})
     variants = saved_and_loaded(
-        result, tmp_path, replace(GAINS, variants={"tracking": tracking, "sure": sure})
+        result, tmp_path, replace(GAINS, variants={"tracking": tracking, "sure": sure, "steady": steady})
     ).variants
     assert dict(variants["tracking"].process_std) == {"x": 0.003, "a": 0.01}
+    assert dict(variants["steady"].process_std) == {"x": 0.003}
     assert variants["sure"].prior_std["a"] == pytest.approx(1e-3)
     assert variants["sure"].prior_std["b"] < 0.2 * result.parameter_std["b"]  # which follows from a
 

@@ -136,6 +136,7 @@ def test_hold_keeps_a_level_and_tie_keeps_a_ratio():
     assert list(settings.process_std.values()) == [0.06, pytest.approx(0.05, rel=0.5)]
 
 
+@pytest.mark.long
 def test_a_parameter_may_differ_from_log_to_log():
     driven = lag(1.0, 150)
     model = replace(

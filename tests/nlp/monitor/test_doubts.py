@@ -279,7 +279,7 @@ def test_one_iteration_that_leaves_the_model_unmet_is_in_doubt(solver):
     assert Doubt.UNCONVERGED in history[1].doubt
 
 
-@pytest.mark.long_natively
+@pytest.mark.long
 def test_a_refilled_window_corrects_the_step_error_of_a_long_wait(solver, data):
     """A chaotic swing magnifies RK4's small error between solves, but no more than the error bars."""
     log = read_log(data / "double_pendulum_free" / "free_swing_100Hz.csv", built_in("recorded_pendulum"))[:1500]

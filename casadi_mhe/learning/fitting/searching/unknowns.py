@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import tuning
-from ...core.plan import Plan
-from ...core.plan.noise import shortest_tau
-from ...core.values import slices
-from ...definition import covariance
-from ...study.problem import Problem
-from ...study.recording import Log
-from ..smoothing.smooth import whole_log_plan
+from ....core import tuning
+from ....core.plan import Plan
+from ....core.plan.noise import shortest_tau
+from ....core.values import slices
+from ....definition import covariance
+from ....study.problem import Problem
+from ....study.recording import Log
+from ...smoothing.smooth import whole_log_plan
 from . import levels
 from .levels import Level
 from .request import Request

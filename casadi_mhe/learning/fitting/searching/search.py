@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from ...core import tuning
+from ....core import tuning
 from .likelihood import Derivatives, Likelihood
 
 _RUNG = math.log(10) / 2

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import tuning
-from ...study.problem import Problem
-from ..smoothing import running
-from ..smoothing.kalman import Kalman
-from ..smoothing.smooth import whole_log_plan
-from ..smoothing.smoother import Smoother
-from ..smoothing.time_grid import TimeGrid
+from ....core import tuning
+from ....study.problem import Problem
+from ...smoothing import running
+from ...smoothing.kalman import Kalman
+from ...smoothing.smooth import whole_log_plan
+from ...smoothing.smoother import Smoother
+from ...smoothing.time_grid import TimeGrid
 from .unknowns import Unknowns
 
 

@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import tuning
-from ..smoothing.kalman import Kalman
-from ..smoothing.row_model import shared_of
-from ..smoothing.time_grid import TimeGrid
+from ....core import tuning
+from ...smoothing.kalman import Kalman
+from ...smoothing.row_model import shared_of
+from ...smoothing.time_grid import TimeGrid
 from .unknowns import Unknowns
 
 

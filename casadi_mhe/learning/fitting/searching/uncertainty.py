@@ -12,9 +12,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...core import tuning
-from ...diagnosis.finding import Finding, listed
-from ...reporting.innovations import autocovariance
+from ....core import tuning
+from ....diagnosis.finding import Finding, listed
+from ....reporting.innovations import autocovariance
 from .likelihood import Derivatives
 from .search import Search
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...core.plan import Plan
-from ...definition import vectors
-from ...support import validation
-from ...support.errors import InputError
+from ....core.plan import Plan
+from ....definition import vectors
+from ....support import validation
+from ....support.errors import InputError
 
 STDS = ("measurement_std", "process_std", "input_std")
 
