@@ -48,7 +48,7 @@ def with_biases(plain: Maximum) -> Maximum:
 
 
 def _correlated_sensors(plain: Maximum) -> Iterator[tuple[str, float]]:
-    """Each with the RMS of its prediction errors."""
+    """Each with the usual std of its innovations."""
     plan = plain.unknowns.plan
     if not plan.prior.is_given:
         return
