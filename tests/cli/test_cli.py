@@ -246,6 +246,7 @@ def test_a_closed_pipe_loses_only_what_is_printed(tmp_path):
     assert summary(tmp_path)["unusable"] == 0
 
 
+@pytest.mark.long
 def test_the_files_hold_every_digit_of_a_long_run(compiler, tmp_path):
     log = simulated("van_der_pol", duration=1300.0)
     history = estimator("van_der_pol", GaussNewton).run(log.y)

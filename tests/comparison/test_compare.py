@@ -62,6 +62,7 @@ def test_a_failing_cell_does_not_lose_the_others(short):
     assert "horizon is 0" in rows[0].message
 
 
+@pytest.mark.long
 def test_a_worker_that_dies_does_not_lose_the_others(short):
     class Fatal:
         def __reduce__(self):

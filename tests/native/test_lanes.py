@@ -63,6 +63,7 @@ def test_several_sines_and_cosines_at_once_are_those_of_libm(compiler):
             assert np.nanmax(np.abs(ours - expected) / np.spacing(np.abs(expected))) <= 2
 
 
+@pytest.mark.long
 def test_a_large_model_is_the_kalman_filter_and_so_is_its_export(compiler, needs, tmp_path):
     plant = LinearPlant.random(5, states=13)
     plant.process_std[::3] = 0
@@ -78,6 +79,7 @@ def test_a_large_model_is_the_kalman_filter_and_so_is_its_export(compiler, needs
 
 
 @pytest.mark.parametrize("iterations", [1, 100])
+@pytest.mark.long
 def test_every_width_of_vector_gives_the_same_estimates(compiler, monkeypatch, iterations):
     """With all that the lanes take: time, a held input, a parameter, substeps, a stride, filters and gaps."""
     model = Model(

@@ -104,6 +104,7 @@ def looped(monkeypatch):
     monkeypatch.setattr(kernels, "_LARGEST_WRITTEN_OUT", 0)
 
 
+@pytest.mark.long
 def test_a_large_model_converges_to_the_same_optimum_on_old_factors(looped):
     problem = large()
     log = simulate(problem)

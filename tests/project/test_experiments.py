@@ -50,6 +50,7 @@ def test_adaptive_sampling_saves_most_of_the_double_pendulums_work(solver):
     assert adaptive.error <= 1.5 * filtered.error
 
 
+@pytest.mark.long
 def test_a_warm_start_takes_fewer_iterations():
     assert claims.warm_start(experiments.warm_and_cold(1))[2] == "yes"
 

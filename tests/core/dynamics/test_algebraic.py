@@ -14,7 +14,7 @@ def free(x, p):
     return (np.sqrt(1 + 8 * p.K * x.total) - 1) / (4 * p.K)
 
 
-@pytest.mark.long_natively
+@pytest.mark.long
 def test_a_dae_gives_the_estimates_of_its_reduction(solver):
     problem, log = built_in("stiff_reactor"), simulated("stiff_reactor", duration=20.0)
     reduced = replace(

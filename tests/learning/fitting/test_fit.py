@@ -90,6 +90,7 @@ def test_intervals_hold_the_truth_and_levels_are_found(compiler, name):
 
 
 @pytest.mark.parametrize("factor", [0.01, 100])
+@pytest.mark.long
 def test_it_works_from_the_reactors_far_guess(factor):
     log = simulated("batch_reactor", 1, parameters={"k": 0.2})
     noise = {
@@ -133,6 +134,7 @@ def test_a_wrong_model_and_a_wrong_noise_are_blamed():
     assert kept.parameter_std["a"] > 0.7 * fit(DRIVEN, Plant(DRIVEN).log(0)).parameter_std["a"]
 
 
+@pytest.mark.long
 def test_outliers_do_not_swell_the_noise_under_huber():
     log = Plant(lag(1.0, 600)).log(0)
     clean = fit(DRIVEN, log)
