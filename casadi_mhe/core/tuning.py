@@ -614,5 +614,5 @@ FAR_ABOVE_GIVEN = 10.0  # no unit
 TOLERATED_DOUBT = 0.02  # of the samples
 
 # The largest margin.
-# Why: bursts in real noise have needed up to 2. Far more would only hide a wrong model.
+# Why: bursts in real noise have needed up to 2.2. Far more would only hide a wrong model.
 LARGEST_MARGIN = 3.0  # no unit

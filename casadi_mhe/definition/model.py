@@ -108,7 +108,6 @@ class Model:
         results: Mapping[str, ca.SX],
         states: Sequence[str] = (),
         parameters: Mapping[str, float] = {},
-        outputs: Sequence[str] = (),
         derived: Sequence[str] = (),
     ) -> Model:
         """With these names after its own, and these expressions of (x, u, p, t) as its traced functions."""
@@ -118,7 +117,6 @@ class Model:
             model,
             states=(*self.states, *states),
             parameters=validation.FrozenMap({**self.parameters, **parameters}),
-            output_names=(*self.output_names, *outputs),
             derived_names=(*self.derived_names, *derived),
             **{f"_{name}": closed_function(name, symbols, result) for name, result in results.items()},
         )

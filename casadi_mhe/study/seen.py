@@ -67,9 +67,8 @@ def marks_of(log: Log) -> tuple[int, ...]:
 def _hashes(log: Log) -> np.ndarray:
     """Of 48 bits, which JSON holds exactly. The readings count in single precision, as a text file may have them."""
     with np.errstate(over="ignore"):
-        y = np.nan_to_num(np.asarray(log.y, np.float32).reshape(len(log), -1), nan=0, posinf=0, neginf=0) + np.float32(
-            0
-        )
+        y = np.nan_to_num(np.asarray(log.y, np.float32).reshape(len(log), -1), nan=0, posinf=0, neginf=0)
+    y = y + np.float32(0)  # -0 becomes 0, so that the two hash alike
     hashes = np.zeros(max(len(y) - _RUN, 0) + 1, np.uint64)
     for start in range(min(_RUN, len(y))):
         for column in y[start : start + len(hashes)].T:

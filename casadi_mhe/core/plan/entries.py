@@ -24,7 +24,9 @@ def by_entry(model: Model, settings: Settings) -> Settings:
     validation.known("estimate", estimate, model.parameters, "a parameter")
     unknowns = (*model.states, *model.parameters, *model.derived_names)
     fields = named_covariances(model, settings)
-    for field in {"guess", "prior_std", "process_std", "process_density"} - fields.keys():
+    for field in ("guess", "prior_std", "process_std", "process_density"):
+        if field in fields:
+            continue
         given = getattr(settings, field)
         if field == "process_density" and validation.is_number(given):
             given = dict.fromkeys(model.states, given)

@@ -23,7 +23,7 @@ from .entries import for_each
 from .sizes import Sizes
 
 _STIFF_DOUBLINGS = 30  # enough for a mode that is a billion times faster than dt
-_STEPS_IN_TAU = 4  # over so short a time, process_noise.py is exact to eight digits
+_STEPS_IN_TAU = 4  # the quadrature in process_noise.py needs steps that are short beside a time constant
 
 
 @dataclass(frozen=True, slots=True)

@@ -32,7 +32,7 @@ def with_biases(plain: Maximum) -> Maximum:
     before = plain
     while sizes:
         trial = _with_biases_on(plain, sizes)
-        _start(trial, before, sizes)
+        _start(trial, before)
         trial.find_by_prediction(is_near=True)
         if not _untilted_cost(trial) < _untilted_cost(plain) - price:
             break
@@ -74,7 +74,7 @@ def _with_biases_on(plain: Maximum, sizes: Mapping[str, float]) -> Maximum:
     return Maximum(replace(problem, settings=replace(problem.settings, sensors=sensors)), plain.logs, request)
 
 
-def _start(trial: Maximum, before: Maximum, sizes: Mapping[str, float]) -> None:
+def _start(trial: Maximum, before: Maximum) -> None:
     """From the fit before. If that had no biases, theirs is the most likely of a few starts."""
     unknowns = trial.unknowns
     start = unknowns.start.copy()
