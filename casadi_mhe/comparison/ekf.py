@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from ..core.doubt import Doubt
-from ..core.plan import Plan
+from ..core.plan import Plan, entries
 from ..core.plan.schedule import count_pieces, intervals_of
 from ..core.results import Column, History, Layout
 from ..core.status import CovarianceKind, Status
@@ -29,7 +29,7 @@ class ExtendedKalmanFilter:
 
     def __init__(self, model: Model, settings: Settings) -> None:
         start = time.perf_counter()
-        sensors = {name: replace(item, gate=None) for name, item in Plan(model, settings).settings.sensors.items()}
+        sensors = {name: replace(item, gate=None) for name, item in entries.by_entry(model, settings).sensors.items()}
         self._plan = plan = Plan(model, replace(settings, filters=(), sensors=sensors))
         if not plan.noise.is_stated:
             raise InputError("the extended Kalman filter needs measurement_std")

@@ -223,6 +223,9 @@ def test_with_no_prior_a_bias_is_white_noise_and_that_is_said():
         estimator = Estimator(MODEL, continuous.settings(prior_std=None, sensors=sensors))
     white = continuous.settings(prior_std=None, measurement_std={"near": 0.13, "far": 0.08}, input_std=0.3)
     np.testing.assert_allclose(estimator.run(y, u, t).std, Estimator(MODEL, white).run(y, u, t).std)
+    biased = continuous.settings(prior_std=None, sensors=sensors)
+    baselines = ExtendedKalmanFilter(MODEL, biased), ExtendedKalmanFilter(MODEL, white)
+    np.testing.assert_allclose(*(baseline.run(y, u, t).std for baseline in baselines))
 
 
 def test_a_covariance_acts_as_the_dict_of_its_stds():
